@@ -1,0 +1,1 @@
+"""KV-cache compression for unmodified vLLM: `vllm serve MODEL --attention-backend probkv`."""
