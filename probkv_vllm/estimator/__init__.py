@@ -1,0 +1,1 @@
+"""The mathematics: proposals, samplers, and corrected attention in its dense form."""
