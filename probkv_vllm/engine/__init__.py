@@ -1,0 +1,1 @@
+"""The attention backend, block manager, scheduler and worker that plug into vLLM's engine."""

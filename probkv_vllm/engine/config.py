@@ -1,0 +1,33 @@
+"""What probkv reads from vLLM's configuration."""
+
+from vllm.config import VllmConfig
+from vllm.utils.torch_utils import get_kv_cache_torch_dtype
+
+from probkv_vllm.geometry import Geometry
+from probkv_vllm.options import ServerOptions
+
+BACKEND = "PROBKV"
+
+
+def is_selected(config: VllmConfig) -> bool:
+    """Whether vLLM was started with `--attention-backend probkv`."""
+    backend = config.attention_config.backend
+    return backend is not None and backend.name == BACKEND
+
+
+def server_options(config: VllmConfig) -> ServerOptions:
+    additional = config.additional_config
+    return ServerOptions.parse(additional.get("probkv") if isinstance(additional, dict) else None)
+
+
+def geometry_of(config: VllmConfig, block_size: int | None = None) -> Geometry:
+    """The configured block size is final only once the engine has started."""
+    model, parallel = config.model_config, config.parallel_config
+    return Geometry(
+        layers=model.get_num_layers(parallel),
+        kv_heads=model.get_num_kv_heads(parallel),
+        head_size=model.get_head_size(),
+        block_size=block_size or config.cache_config.block_size,
+        itemsize=get_kv_cache_torch_dtype(config.cache_config.cache_dtype, model.dtype).itemsize,
+        model_kv_heads=model.get_total_num_kv_heads(),
+    )

@@ -1,0 +1,207 @@
+"""Merges a request's options with the presets and the operator's default and limits."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from probkv_vllm.options.errors import OptionError, nearest, shown
+from probkv_vllm.options.parse import ALTERNATIVES, Overrides, canonical, parse
+from probkv_vllm.options.presets import PRESETS, THE_WINDOW
+from probkv_vllm.options.schema import FIELD, LEAST_ROLLING_GAP, Options, Positive, Share
+
+_WHERE = "--additional-config probkv"
+_DEFAULT_MIN_PROMPT_TOKENS = 256
+
+
+class Ask(BaseModel):
+    """A request's resolved options, and what only the frontend knows. The engine plans from it."""
+
+    model_config = ConfigDict(frozen=True)
+
+    options: Options
+    pinned: tuple[str, ...] = ()
+    """Of `keep_first` and `keep_last`, those that the request set itself, which never shrink."""
+    by_default: bool = False
+    """The request said nothing, so it must not fail because of compression."""
+    fills_budget: bool = False
+    """The preset's protection may take the whole budget, not just half."""
+    system_tokens: int = 0
+    """The leading system messages and the tools, in tokens."""
+    message_end: int | None = None
+    """Where `evict_after_message` falls, in tokens."""
+    reason: str | None = None
+    """Why the server's default cannot apply to this request."""
+
+
+class _Limits(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    max_ratio: Share | None = None
+    max_window: Positive | None = None
+    allow_oversized: bool = False
+
+
+_ALLOWED = {
+    "max_ratio": "from 0 to 1",
+    "max_window": "an integer of at least 1",
+    "allow_oversized": "true or false",
+}
+
+
+@dataclass(frozen=True)
+class ServerOptions:
+    """The key `probkv` of vLLM's `--additional-config`."""
+
+    default: Overrides | None = None
+    presets: Mapping[str, Overrides] = field(default_factory=dict)
+    max_ratio: float | None = None
+    max_window: int | None = None
+    allow_oversized: bool = False
+
+    @classmethod
+    def parse(cls, config: object) -> "ServerOptions":
+        """Read the operator's options, and try each preset, so that a mistake stops the start."""
+        given = _section(config, _WHERE)
+        known = ("default", "presets", *_ALLOWED)
+        for name in given.keys() - known:
+            raise OptionError(
+                f"{_WHERE} has no option {shown(name)}.{nearest(name, known)} "
+                f"The options are {', '.join(known)}."
+            )
+        try:
+            limits = _Limits.model_validate(given)
+        except ValidationError as error:
+            name = str(error.errors()[0]["loc"][0])
+            raise OptionError(
+                f"{_WHERE}.{name} must be {_ALLOWED[name]}; got {shown(given[name])}."
+            ) from None
+        presets = {}
+        for name, value in _section(given.get("presets"), f"{_WHERE}.presets").items():
+            where = f"{_WHERE}.presets.{name}"
+            if name in PRESETS:
+                raise OptionError(f"{where} would replace a built-in preset; choose another name.")
+            presets[name] = parse(value, where) or {}
+            _require_preset(presets[name].get("preset", "balanced"), PRESETS, where)
+        default = parse(given.get("default"), f"{_WHERE}.default")
+        server = cls(None if default == {"ratio": 0} else default, presets, **dict(limits))
+        if server.default is not None:
+            server._resolve({}, f"{_WHERE}.default")
+        for name in presets:
+            # A preset may leave the amount to the request.
+            server._resolve({"preset": name}, f"{_WHERE}.presets.{name}", needs_amount=False)
+        return server
+
+    def ask(self, value: object, model_preset: str | None = None) -> Ask | None:
+        """What a request with this `kv_compression` gets; None if that is no compression.
+
+        `model_preset` is the preset that the request chose with `"model": "NAME:preset"`.
+        """
+        own = parse(value)
+        if model_preset is not None:
+            own = {"preset": canonical(model_preset), **(own or {})}
+            if own["preset"] != canonical(model_preset):
+                raise OptionError(
+                    f"The model's name selects the preset {shown(model_preset)}, but "
+                    f"{FIELD}.preset is {shown(own['preset'])}. Give only one of them."
+                )
+        if own is not None:
+            return self._resolve(own, FIELD)
+        if self.default is None:
+            return None
+        least = self._expand(self.default).get("min_prompt_tokens", _DEFAULT_MIN_PROMPT_TOKENS)
+        ask = self._resolve({"min_prompt_tokens": least}, FIELD)
+        return ask and ask.model_copy(update={"by_default": True})
+
+    def _resolve(self, own: Overrides, where: str, needs_amount: bool = True) -> Ask | None:
+        default = self.default or {}
+        for layer in (default, own):
+            _require_preset(layer.get("preset", "balanced"), {**PRESETS, **self.presets}, where)
+        merged = _merge(self._expand(default), self._expand(own))
+        if merged.get("ratio") == 0:
+            if "max_entries" in own and "ratio" in own:
+                raise OptionError(
+                    f"{where}.ratio of 0 turns compression off, but max_entries asks for it. "
+                    "Leave one of them out."
+                )
+            if "max_entries" not in own:
+                return None
+            del merged["ratio"]
+        if needs_amount and not merged.keys() & {"ratio", "budget", "max_entries"}:
+            raise OptionError(
+                f'{where} needs one of ratio, budget and max_entries, as in {{"ratio": 0.75}}.'
+            )
+        built_in = merged.get("preset", "balanced")
+        if self.max_window and built_in == "balanced" and not self._sets("window", own):
+            merged["window"] = min(Options().scored_queries or 0, self.max_window)
+        if merged.get("keep_last") == THE_WINDOW:
+            merged["keep_last"] = sys.maxsize if merged["window"] == "all" else merged["window"]
+        if "max_entries" in merged:
+            merged.setdefault("evict_to", merged["max_entries"] * 3 // 4)
+        options = Options.model_validate(merged)
+        _check_rolling(options, where)
+        self._check_limits(options, where)
+        pinned = tuple(name for name in ("keep_first", "keep_last") if name in own)
+        return Ask(options=options, pinned=pinned, fills_budget=built_in.startswith("topk_"))
+
+    def _expand(self, overrides: Overrides) -> Overrides:
+        """The options under their preset's. `preset` ends up naming a built-in one, if any."""
+        name = overrides.get("preset")
+        if name in self.presets:
+            rest = {key: value for key, value in overrides.items() if key != "preset"}
+            return _merge(self._expand(self.presets[name]), rest)
+        return {**PRESETS[name], **overrides} if name else overrides
+
+    def _sets(self, name: str, own: Overrides) -> bool:
+        """Whether the operator or the request chose this option, rather than a built-in preset."""
+        layers = (self.default or {}, own)
+        return any(name in {**self.presets.get(x.get("preset", ""), {}), **x} for x in layers)
+
+    def _check_limits(self, options: Options, where: str) -> None:
+        if self.max_ratio is not None and (options.ratio or 0) > self.max_ratio:
+            raise OptionError(
+                f"{where}.ratio may be at most {self.max_ratio} on this server (max_ratio); "
+                f"got {options.ratio}."
+            )
+        queries = options.scored_queries
+        if self.max_window is not None and (queries is None or queries > self.max_window):
+            raise OptionError(
+                f"{where}.window may be at most {self.max_window} on this server (max_window); "
+                f"got {shown(options.window)}."
+            )
+
+
+def _section(value: object, where: str) -> Overrides:
+    if not isinstance(value, Mapping | None):
+        raise OptionError(f"{where} must be an object; got {shown(value)}.")
+    return {canonical(str(key)): item for key, item in (value or {}).items() if item is not None}
+
+
+def _require_preset(name: str, presets: Mapping[str, Overrides], where: str) -> None:
+    if name not in presets:
+        raise OptionError(
+            f"{where}.preset must be one of {', '.join(presets)}; "
+            f"got {shown(name)}.{nearest(name, presets)}"
+        )
+
+
+def _merge(under: Overrides, over: Overrides) -> Overrides:
+    replaced = {name for pair in ALTERNATIVES if over.keys() & pair for name in pair}
+    if "max_entries" in over:
+        replaced.add("evict_to")
+    return {name: value for name, value in under.items() if name not in replaced} | over
+
+
+def _check_rolling(options: Options, where: str) -> None:
+    if options.evict_to is None:
+        return
+    if options.max_entries is None:
+        raise OptionError(f"{where}.evict_to needs max_entries; got only {options.evict_to}.")
+    if options.evict_to > options.max_entries - LEAST_ROLLING_GAP:
+        raise OptionError(
+            f"{where}.evict_to must be at least {LEAST_ROLLING_GAP} below max_entries "
+            f"({options.max_entries}); got {options.evict_to}."
+        )
+    if options.window == "all":
+        raise OptionError(f'{where}.max_entries needs a finite window, such as 64; got "all".')

@@ -1,0 +1,136 @@
+"""Every option, with its values and its default, which is the `balanced` preset's."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+FIELD = "kv_compression"
+
+# Each proposal, and how many of the last queries it reads. None leaves that to `window`.
+PROPOSALS: dict[str, int | None] = {
+    "min_var_harmonic": None,
+    "min_var": 1,
+    "h2o": None,
+    "h2o_harmonic": None,
+    "h2o_mean": None,
+    "snapkv": None,
+    "tova": 1,
+    "knorm": 0,
+    "streaming_llm": 0,
+    "uniform": 0,
+}
+if TYPE_CHECKING:
+    ProposalName = str
+else:
+    ProposalName = Literal[tuple(PROPOSALS)]
+
+LEAST_MAX_ENTRIES = 64
+# The least room that a rolling eviction frees, so that a request cannot evict at every token.
+LEAST_ROLLING_GAP = 16
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("a boolean is not a number")
+    return value
+
+
+def _percent(value: object) -> object:
+    if isinstance(value, str) and value.endswith("%"):
+        return float(value[:-1]) / 100
+    return value
+
+
+_Number = BeforeValidator(_not_boolean)
+Integer = Annotated[int, Field(ge=-(2**63), lt=2**63), _Number]
+Count = Annotated[int, Field(ge=0, lt=2**63), _Number]
+Positive = Annotated[int, Field(ge=1, lt=2**63), _Number]
+Share = Annotated[float, Field(ge=0, le=1), _Number, BeforeValidator(_percent)]
+Ratio = Annotated[float, Field(ge=0, lt=1), _Number, BeforeValidator(_percent)]
+Temperature = Annotated[float, Field(gt=0), _Number]
+
+
+def _option(default: Any, allowed: str, meaning: str, **limits: Any) -> Any:
+    """`allowed` completes the sentence "It must be ...", in errors and in the OpenAPI schema."""
+    description = f"{meaning} Must be {allowed}."
+    return Field(
+        default, description=description, json_schema_extra={"x-allowed": allowed}, **limits
+    )
+
+
+class Options(BaseModel):
+    """How to compress a request's KV cache."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    ratio: Ratio | None = _option(
+        None, "at least 0 and below 1", "The fraction of entries evicted."
+    )
+    budget: Positive | None = _option(
+        None, "an integer of at least 1", "Instead of ratio: entries kept per KV head, on average."
+    )
+    preset: str = _option("balanced", "a preset's name", "A bundle of the other options.")
+    proposal: ProposalName = _option(
+        "min_var_harmonic", f"one of {', '.join(PROPOSALS)}", "Which entries are likely to be kept."
+    )
+    sampler: Literal["priority", "multinomial", "top_k"] = _option(
+        "priority", "one of priority, multinomial, top_k", "How the entries are chosen."
+    )
+    scope: Literal["global", "layer", "head"] = _option(
+        "layer", "one of global, layer, head", "Which heads share one budget."
+    )
+    window: Positive | Literal["all"] = _option(
+        64, 'an integer of at least 1, or "all"', "How many of the last queries are scored."
+    )
+    pooling: Positive = _option(
+        5, "an odd integer of at least 1", "The width of a moving average over the scores."
+    )
+    pooling_mix: Share = _option(0.5, "from 0 to 1", "That average's share of the score.")
+    keep_first: Count = _option(4, "an integer of at least 0", "First entries always kept.")
+    keep_last: Count = _option(32, "an integer of at least 0", "Last entries always kept.")
+    proposal_temperature: Temperature = _option(
+        1.0, "a finite number above 0", "Above 1, it flattens the proposal."
+    )
+    uniform_mix: Share = _option(
+        0.0, "from 0 to 1", "The uniform distribution's share of the proposal."
+    )
+    weight_temperature: Temperature = _option(
+        1.0, "a finite number above 0", "Divides the log-weights."
+    )
+    correction: bool = _option(True, "true or false", "False sets every weight to 1.")
+    seed: Integer = _option(0, "a 64-bit integer", "Keys the sampler's random numbers.")
+    min_prompt_tokens: Count = _option(
+        0, "an integer of at least 0", "Shorter prompts are left alone."
+    )
+    evict_from: Count = _option(
+        0, "an integer of at least 0", "Leading tokens that stay whole, rounded up to a block."
+    )
+    keep_system: bool = _option(
+        True, "true or false", "Leading system messages and tools stay whole."
+    )
+    evict_at: Integer = _option(
+        -1, "an integer", "The eviction point, in tokens. Negative counts from the prompt's end."
+    )
+    evict_after_message: Integer | tuple[Integer, Integer] | None = _option(
+        None, "a message's index, or a pair [message, part]", "For chat: the eviction point."
+    )
+    max_entries: Positive | None = _option(
+        None,
+        f"an integer of at least {LEAST_MAX_ENTRIES}",
+        "Evict again whenever a KV head holds this many entries, on average.",
+        ge=LEAST_MAX_ENTRIES,
+    )
+    evict_to: Positive | None = _option(
+        None, "an integer of at least 1", "What a rolling eviction keeps: 3/4 of max_entries."
+    )
+    report: Literal["summary", "heads", "entries"] = _option(
+        "summary", "one of summary, heads, entries", "How much detail comes back."
+    )
+
+    @property
+    def scored_queries(self) -> int | None:
+        """How many of the last queries the proposal reads; None for all of them."""
+        fixed = PROPOSALS[self.proposal]
+        if fixed is not None:
+            return fixed
+        return None if self.window == "all" else self.window
