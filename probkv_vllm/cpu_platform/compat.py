@@ -1,0 +1,52 @@
+"""Every patch that the CPU platform makes to vLLM. Each may be applied any number of times.
+
+vLLM is imported inside each patch, since this file loads while vLLM is choosing its platform.
+"""
+
+import functools
+from typing import Any
+
+from probkv_vllm.cpu_platform import interpreting
+
+
+@functools.cache
+def default_to_sync_scheduling() -> None:
+    """Schedule asynchronously only on request, or in the interpreter, which stands in for a GPU.
+
+    A CPU has no device to overlap with, so it would only run a wasted step after each stop token.
+    Retire when vLLM asks the platform for its defaults before it resolves `async_scheduling=None`.
+    """
+    from vllm.config import VllmConfig
+
+    resolve = VllmConfig.__post_init__
+
+    @functools.wraps(resolve)
+    def post_init(config: Any) -> None:
+        if config.scheduler_config.async_scheduling is None and not interpreting():
+            config.scheduler_config.async_scheduling = False
+        resolve(config)
+
+    VllmConfig.__post_init__ = post_init
+
+
+def avoid_amx_kernels() -> None:
+    """Keep linear layers off the AMX kernels, which only vLLM's CPU build has.
+
+    Retire when `check_cpu_sgl_kernel` checks that `convert_weight_packed` exists.
+    """
+    from vllm.model_executor.layers import utils
+
+    utils.check_cpu_sgl_kernel = lambda n, k, dtype: False
+
+
+def use_fast_top_k_top_p() -> None:
+    """Replace vLLM's fallback, whose indexed sort of the vocabulary can outlast the model's step.
+
+    Retire when `apply_top_k_top_p` calls `cpu_topk_topp_sampling` on x86, as it does on Arm; that
+    operator can then be supplied like the others.
+    """
+    from vllm.v1.worker.cpu import sampler
+
+    from probkv_vllm.cpu_platform.sampling import top_k_top_p
+
+    sampler.apply_top_k_top_p = lambda logits, k, p, has_topp_only_rows: top_k_top_p(logits, k, p)

@@ -1,0 +1,38 @@
+"""Registers our operators under the names that vLLM's CPU build gives to its compiled ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from probkv_vllm.cpu_platform import inputs, sampling
+
+
+def _leave_memory_unbound(nodes: list[int]) -> None:
+    """Our threads may run on any core, so memory is not tied to one NUMA node either."""
+
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "init_cpu_memory_env": _leave_memory_unbound,
+    "gather_block_table_cpu": inputs.gather_block_table,
+    "compute_slot_mapping_cpu": inputs.compute_slot_mapping,
+    "prepare_prefill_inputs_cpu": inputs.prepare_prefill_inputs,
+    "prepare_pos_seq_lens_cpu": inputs.prepare_pos_seq_lens,
+    "prepare_mrope_positions_cpu": inputs.prepare_mrope_positions,
+    "combine_sampled_and_draft_tokens_cpu": inputs.combine_sampled_and_draft_tokens,
+    "get_prompt_logprobs_token_ids_cpu": inputs.get_prompt_logprobs_token_ids,
+    "post_update_cpu": inputs.post_update,
+    "gumbel_sample_cpu": sampling.gumbel_sample,
+    "apply_logit_bias_cpu": sampling.apply_logit_bias,
+}
+
+# The operators last as long as this object does.
+_library = torch.library.Library("_C", "FRAGMENT")
+
+
+def supply_missing() -> None:
+    """Define each operator that `torch.ops._C` lacks."""
+    for name, function in OPERATORS.items():
+        if not hasattr(torch.ops._C, name):
+            _library.define(name + torch.library.infer_schema(function, mutates_args="unknown"))
+            _library.impl(name, function, "CompositeExplicitAutograd")

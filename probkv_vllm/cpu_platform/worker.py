@@ -1,0 +1,48 @@
+"""The worker: vLLM's own for a CPU, given its missing operators and a share of the machine."""
+
+from typing import Any
+
+import torch
+from vllm.config import CompilationMode, VllmConfig
+from vllm.logger import init_logger
+from vllm.v1.worker.cpu_worker import CPUWorker
+
+from probkv_vllm.cpu_platform import compat, ops, resources
+
+logger = init_logger(f"vllm.{__name__}")
+
+# `CPUWorker.init_device` disables this, to protect a thread binding that we do not use by default.
+_set_num_threads = torch.set_num_threads
+
+
+class PortableCpuWorker(CPUWorker):
+    def __init__(self, vllm_config: VllmConfig, *args: Any, **kwargs: Any) -> None:
+        ops.supply_missing()
+        compat.avoid_amx_kernels()
+        compat.use_fast_top_k_top_p()
+        # vLLM would give each data-parallel rank a NUMA node of its own; ours share the machine.
+        vllm_config.parallel_config.assigned_physical_gpu_ids = None
+        super().__init__(vllm_config, *args, **kwargs)
+
+        _set_num_threads(resources.threads(vllm_config))
+        if not self._compiles():
+            # vLLM compiles some helpers, such as logprobs, in any mode. That needs a C++ compiler.
+            torch.compiler.set_stance("force_eager")
+
+    def determine_available_memory(self) -> int:
+        cache = self.cache_config
+        if cache.kv_cache_memory_bytes is not None or cache.gpu_memory_utilization is not None:
+            return super().determine_available_memory()
+        if self._should_warm_up_model():
+            self.model_runner.warming_up_model()
+        size = resources.pool_bytes(self.vllm_config)
+        if cache.num_gpu_blocks_override is None:
+            logger.info("KV cache: %.2f GiB. Change it with --kv-cache-memory-bytes.", size / 2**30)
+        return size
+
+    def _should_warm_up_model(self) -> bool:
+        """A batch of the largest size takes many seconds, and only a compiler gains from it."""
+        return self._compiles()
+
+    def _compiles(self) -> bool:
+        return self.compilation_config.mode != CompilationMode.NONE
