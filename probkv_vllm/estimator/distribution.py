@@ -1,0 +1,58 @@
+"""From a proposal's scores to π, a distribution over each head's entries."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from probkv_vllm.estimator.candidates import Candidates
+from probkv_vllm.estimator.proposals import Proposal
+from probkv_vllm.options import Options
+
+# Stands for a score of zero. It is finite, so such an entry still ranks above padding.
+_LOG_ZERO = -1e30
+
+
+def log_proposal(entries: Candidates, protected: Tensor, options: Options) -> Tensor:
+    """log π in float32, [layers, heads, columns], and −inf in padding."""
+    scores = Proposal.by_name[options.proposal].log_score(entries)
+    scores = _finite(scores, entries.present)
+    if options.pooling > 1 and options.pooling_mix > 0:
+        pooled = _pooled(scores, entries.present & ~protected, options.pooling, options.pooling_mix)
+        scores = _finite(pooled, entries.present)
+    if options.proposal_temperature != 1:
+        relative = (scores - scores.amax(-1, keepdim=True)).double()
+        scores = _finite(relative / options.proposal_temperature, entries.present)
+    log_pi = scores.log_softmax(-1)
+    if options.uniform_mix:
+        mixed = _mix(log_pi, -entries.lengths.log(), options.uniform_mix)
+        log_pi = _finite(mixed, entries.present)
+    return log_pi
+
+
+def _pooled(scores: Tensor, free: Tensor, width: int, share: float) -> Tensor:
+    """Mix in a zero-padded moving average of the `free` entries' scores.
+
+    Protected entries stay out of it, or the first token's mass would spill onto its neighbours.
+    """
+    peak = scores.masked_fill(~free, _LOG_ZERO).amax(-1, keepdim=True)
+    # Differences of running sums cost the same at any width.
+    running = pad((scores - peak).double().exp().masked_fill(~free, 0).cumsum(-1), (1, 0))
+    count = scores.shape[-1]
+    columns, reach = torch.arange(count, device=scores.device), min(width // 2, count)
+    upper, lower = (columns + reach + 1).clamp(max=count), (columns - reach).clamp(min=0)
+    average = (running[..., upper] - running[..., lower]).clamp(min=0) / width
+    return torch.where(free, _mix(scores, average.log().float() + peak, share), scores)
+
+
+def _mix(one: Tensor, other: Tensor, share: float) -> Tensor:
+    """(1 − share) · one + share · other, all as logarithms."""
+    rest = math.log1p(-share) if share < 1 else -math.inf
+    return torch.logaddexp(one + rest, other + math.log(share))
+
+
+def _finite(scores: Tensor, present: Tensor) -> Tensor:
+    """A model that overflows must not take the sampler down with it."""
+    bounded = scores.nan_to_num(nan=_LOG_ZERO).clamp(_LOG_ZERO, -_LOG_ZERO).float()
+    return bounded.masked_fill(~present, -math.inf)

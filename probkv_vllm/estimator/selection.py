@@ -1,0 +1,38 @@
+"""One eviction's choice: proposal, then sampler, then the temperature of the weights."""
+
+from dataclasses import replace
+
+import torch
+
+from probkv_vllm.estimator.candidates import Candidates
+from probkv_vllm.estimator.distribution import log_proposal
+from probkv_vllm.estimator.randomness import Randomness
+from probkv_vllm.estimator.samplers import SAMPLERS, Lottery, Sample
+from probkv_vllm.options import Options
+
+# Only a weight temperature near 0 reaches this. It keeps logits finite in float32.
+_LARGEST_LOG_WEIGHT = 1e4
+
+
+def select(
+    entries: Candidates, options: Options, keep: int, eviction: int = 0, attempt: int = 0
+) -> Sample:
+    """Keep `keep` entries per head, on average. `eviction` and `attempt` key the randomness."""
+    layers, heads, _ = entries.positions.shape
+    device = entries.positions.device
+    randomness = Randomness.keyed(
+        options.seed,
+        eviction,
+        attempt,
+        layers=entries.first_layer + torch.arange(layers, device=device),
+        heads=entries.first_head + torch.arange(heads, device=device),
+    )
+    protected = entries.protected(options.keep_first, options.keep_last)
+    log_pi = log_proposal(entries, protected, options)
+    sample = SAMPLERS[options.sampler](Lottery(log_pi, protected, keep, options.scope, randomness))
+    if not options.correction:
+        return replace(sample, log_weights=torch.zeros_like(log_pi))
+    # The bounds keep the reciprocal, and its product with 0, finite in float32.
+    inverse = 1 / min(max(options.weight_temperature, 1e-30), 1e30)
+    tempered = sample.log_weights.mul_(inverse).clamp_(-_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT)
+    return replace(sample, log_weights=tempered)

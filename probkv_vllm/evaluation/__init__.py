@@ -1,0 +1,1 @@
+"""Tools that measure what compression costs and what it gains."""

@@ -1,0 +1,93 @@
+"""Runs `vllm serve` on loopback for as long as a measurement needs it."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from http.client import HTTPConnection
+from typing import IO
+
+_HOST = "127.0.0.1"
+_LOG_TAIL_BYTES = 6000
+
+
+class LaunchError(RuntimeError):
+    """The server did not start. The message ends with the last of its log."""
+
+
+@contextmanager
+def serve(
+    model: str,
+    arguments: Sequence[str] = (),
+    *,
+    backend: str | None = "probkv",
+    env: Mapping[str, str] | None = None,
+    python: str = sys.executable,
+    cwd: str | None = None,
+    log: IO[bytes] | None = None,
+    timeout: float = 1800,
+) -> Iterator[str]:
+    """Yield the URL of a healthy server, and stop it and its workers afterwards."""
+    port = _free_port()
+    command = [python, "-m", "vllm.entrypoints.cli.main", "serve", model, *arguments]
+    command += ["--host", _HOST, "--port", str(port)]
+    if backend:
+        command += ["--attention-backend", backend]
+    with tempfile.TemporaryFile() as scratch:
+        log = log or scratch
+        process = subprocess.Popen(
+            command,
+            env={**os.environ, **(env or {})},
+            cwd=cwd,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        )
+        try:
+            deadline = time.monotonic() + timeout
+            while not _is_healthy(port):
+                if process.poll() is not None:
+                    raise LaunchError(f"vllm serve stopped before it was ready:\n{_tail(log)}")
+                if time.monotonic() > deadline:
+                    raise LaunchError(f"vllm serve was not ready in {timeout:g} s:\n{_tail(log)}")
+                time.sleep(0.25)
+            yield f"http://{_HOST}:{port}"
+        finally:
+            _stop(process)
+
+
+def _free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((_HOST, 0))
+        return probe.getsockname()[1]
+
+
+def _is_healthy(port: int) -> bool:
+    connection = HTTPConnection(_HOST, port, timeout=5)
+    try:
+        connection.request("GET", "/health")
+        return connection.getresponse().status == 200
+    except OSError:
+        return False
+    finally:
+        connection.close()
+
+
+def _tail(log: IO[bytes]) -> str:
+    start = max(os.fstat(log.fileno()).st_size - _LOG_TAIL_BYTES, 0)
+    return os.pread(log.fileno(), _LOG_TAIL_BYTES, start).decode(errors="replace")
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    process.terminate()
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(15)
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()

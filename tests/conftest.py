@@ -1,0 +1,71 @@
+"""Models and servers that the whole run shares. Each server starts when a test first needs it."""
+
+import json
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import models
+from tests.support.servers import running
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
+
+OPERATOR_OPTIONS = {
+    "default": {"ratio": 0.5},
+    "presets": {"tight": {"ratio": 0.8, "scope": "global"}, "capped": {"max_entries": 512}},
+    "max_ratio": 0.9,
+    "max_window": 128,
+    "allow_oversized": True,
+}
+
+
+@pytest.fixture(scope="session")
+def logs(tmp_path_factory):
+    return tmp_path_factory.mktemp("logs")
+
+
+@pytest.fixture(scope="session")
+def tiny_qwen3(tmp_path_factory):
+    return models.save(models.qwen3(), tmp_path_factory.mktemp("qwen3"))
+
+
+@pytest.fixture(scope="session")
+def tiny_llama(tmp_path_factory):
+    return models.save(models.llama(), tmp_path_factory.mktemp("llama"))
+
+
+@pytest.fixture(scope="session")
+def server(tiny_qwen3, logs):
+    """The tiny Qwen3, in chunks of 256 tokens, with a pool of just over 8,192 tokens."""
+    arguments = ["--dtype=float32", "--max-num-batched-tokens=256", "--num-gpu-blocks-override=520"]
+    arguments += ["--enable-auto-tool-choice", "--tool-call-parser=hermes"]
+    with running(tiny_qwen3, *arguments, log=logs / "server.log") as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def operator_server(tiny_llama, logs):
+    """The tiny Llama under `OPERATOR_OPTIONS` and an API key, with a pool of 2,048 tokens."""
+    arguments = ["--dtype=float32", "--num-gpu-blocks-override=129"]
+    arguments += ["--additional-config", json.dumps({"probkv": OPERATOR_OPTIONS})]
+    with running(tiny_llama, *arguments, api_key="secret", log=logs / "operator.log") as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def plain_server(tiny_llama, logs):
+    """The plugin is installed, but the flag is not given."""
+    arguments = ["--dtype=float32", "--num-gpu-blocks-override=520"]
+    with running(tiny_llama, *arguments, backend=None, log=logs / "plain.log") as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def smollm_server(logs):
+    """Real weights, in float32."""
+    arguments = ["--dtype=float32", "--num-gpu-blocks-override=520"]
+    with running(models.SMOLLM, *arguments, log=logs / "smollm.log") as server:
+        yield server

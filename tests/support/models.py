@@ -1,0 +1,81 @@
+"""Tiny random models, with a byte-level tokenizer: one token for each byte of text."""
+
+import random
+
+import torch
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
+from transformers import AutoModelForCausalLM, LlamaConfig, PreTrainedTokenizerFast, Qwen3Config
+
+SMOLLM = "HuggingFaceTB/SmolLM2-135M-Instruct"
+MAX_MODEL_LEN = 8192
+
+_TEMPLATE = (
+    "{% if tools %}<|im_start|>tools\n{{ tools | tojson }}<|im_end|>\n{% endif %}"
+    "{% for message in messages %}"
+    "<|im_start|>{{ message.role }}\n{{ message.content }}<|im_end|>\n"
+    "{% endfor %}"
+    "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
+)
+_SHAPE = {
+    "vocab_size": 320,
+    "hidden_size": 64,
+    "intermediate_size": 128,
+    "num_hidden_layers": 2,
+    "max_position_embeddings": MAX_MODEL_LEN,
+    # Large enough for attention to be far from uniform, so that wrong entries change the answer.
+    "initializer_range": 0.2,
+    "bos_token_id": None,
+    "eos_token_id": 257,
+}
+
+
+def qwen3():
+    """Query and key norms, YaRN, and two KV heads with a group of three."""
+    rope = {
+        "rope_type": "yarn",
+        "rope_theta": 1e4,
+        "factor": 4.0,
+        "original_max_position_embeddings": MAX_MODEL_LEN // 4,
+    }
+    return Qwen3Config(
+        num_attention_heads=6, num_key_value_heads=2, head_dim=64, rope_parameters=rope, **_SHAPE
+    )
+
+
+def llama(kv_heads=2):
+    """Llama 3's RoPE scaling, and four query heads."""
+    rope = {
+        "rope_type": "llama3",
+        "rope_theta": 1e4,
+        "factor": 8.0,
+        "low_freq_factor": 1.0,
+        "high_freq_factor": 4.0,
+        "original_max_position_embeddings": 64,
+    }
+    return LlamaConfig(
+        num_attention_heads=4,
+        num_key_value_heads=kv_heads,
+        head_dim=32,
+        rope_parameters=rope,
+        **_SHAPE,
+    )
+
+
+def save(config, folder):
+    """Write a model with seeded weights and its tokenizer, and return the folder as a string."""
+    torch.manual_seed(0)
+    AutoModelForCausalLM.from_config(config, dtype=torch.float32).save_pretrained(folder)
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
+    tokenizer = Tokenizer(models.BPE({byte: i for i, byte in enumerate(alphabet)}, []))
+    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer.decoder = decoders.ByteLevel()
+    tokenizer.add_special_tokens(["<|im_start|>", "<|im_end|>"])
+    tokenizer.add_tokens([f"<{i}>" for i in range(258, config.vocab_size)])
+    PreTrainedTokenizerFast(
+        tokenizer_object=tokenizer, eos_token="<|im_end|>", chat_template=_TEMPLATE
+    ).save_pretrained(folder)
+    return str(folder)
+
+
+def random_tokens(count, seed=0):
+    return random.Random(seed).choices(range(256), k=count)

@@ -1,0 +1,83 @@
+"""A running `vllm serve`, as the tests talk to it."""
+
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import openai
+import requests
+from prometheus_client.parser import text_string_to_metric_families
+
+from probkv_vllm.evaluation.launch import serve
+
+
+@dataclass(frozen=True)
+class Answer:
+    tokens: list[int]
+    logprobs: list[float]
+    report: dict | None
+
+
+@dataclass(frozen=True)
+class Server:
+    url: str
+    model: str
+    api_key: str = "none"
+
+    @cached_property
+    def client(self):
+        return openai.OpenAI(
+            base_url=f"{self.url}/v1", api_key=self.api_key, max_retries=0, timeout=300
+        )
+
+    def post(self, route, body=None, **options):
+        headers = {"Authorization": f"Bearer {self.api_key}"}
+        return requests.post(self.url + route, json=body, headers=headers, timeout=300, **options)
+
+    def generate(self, prompt, compression=None, max_tokens=8, **extra):
+        """Exactly `max_tokens` greedy tokens after a prompt of text or token ids."""
+        extra |= {"kv_compression": compression, "ignore_eos": True, "return_token_ids": True}
+        choice = self.client.completions.create(
+            model=self.model,
+            prompt=prompt,
+            max_tokens=max_tokens,
+            temperature=0,
+            logprobs=0,
+            extra_body=extra,
+        ).choices[0]
+        report = choice.model_extra.get("kv_compression")
+        return Answer(choice.token_ids, choice.logprobs.token_logprobs, report)
+
+    def metric(self, name, **labels):
+        """The sum of a metric's samples that have these labels."""
+        text = requests.get(f"{self.url}/metrics", timeout=60).text
+        return sum(
+            sample.value
+            for family in text_string_to_metric_families(text)
+            for sample in family.samples
+            if sample.name == name and labels.items() <= sample.labels.items()
+        )
+
+    def usage_when_idle(self):
+        """vLLM's cache gauge, once no request is left."""
+        for _ in range(600):
+            if not self.metric("vllm:num_requests_running") + self.metric(
+                "vllm:num_requests_waiting"
+            ):
+                return self.metric("vllm:kv_cache_usage_perc")
+            time.sleep(0.1)
+        raise TimeoutError("the server still has requests")
+
+
+@contextmanager
+def running(model, *arguments, log, api_key=None, env=None, **options):
+    """`log` is a path, which keeps the server's output for reading after a failure."""
+    # Development mode adds /reset_prefix_cache.
+    env = {"VLLM_SERVER_DEV_MODE": "1", "VLLM_NO_USAGE_STATS": "1", **(env or {})}
+    arguments = [*map(str, arguments), *(["--api-key", api_key] if api_key else [])]
+    with (
+        log.open("w+b") as output,
+        serve(model, arguments, env=env, log=output, timeout=900, **options) as url,
+    ):
+        yield Server(url, model, api_key or "none")
