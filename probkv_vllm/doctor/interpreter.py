@@ -1,0 +1,63 @@
+"""Triton's interpreter for the length of a `with` block, with bfloat16 that works.
+
+`TRITON_INTERPRET` would have to be set before anything imports Triton, would last as long as the
+process, and would pass to its children. Here the same kernels can be interpreted, then compiled.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import torch
+import triton.language as tl
+from triton.runtime import interpreter
+from triton.runtime.interpreter import InterpretedFunction, InterpreterBuilder, TensorHandle
+from triton.runtime.jit import JITFunction
+
+_interpreted = cache(InterpretedFunction)
+_stock_dot, _stock_cast = InterpreterBuilder.create_dot, InterpreterBuilder.cast_impl
+
+
+@contextmanager
+def interpreting() -> Iterator[None]:
+    """Run every Triton kernel on the CPU."""
+    with (
+        patch.multiple(JITFunction, run=_launch, __call__=_call),
+        patch.multiple(InterpreterBuilder, create_dot=_dot, cast_impl=_cast),
+    ):
+        yield
+
+
+def _launch(kernel: JITFunction, *args: Any, **kwargs: Any) -> None:
+    # A launch prepares `tl` for interpreting, but `tl.max` and its kin are written in `tl.core`.
+    core = interpreter._patch_lang(tl.max.fn)
+    try:
+        _interpreted(kernel.fn).run(*args, **kwargs)
+    finally:
+        core.restore()
+
+
+def _call(function: JITFunction, *args: Any, **kwargs: Any) -> Any:
+    return _interpreted(function.fn).rewrite()(*args, **kwargs)
+
+
+# NumPy has no bfloat16, so the interpreter keeps the bits in a uint16. Left alone, it multiplies
+# matrices of those integers, and truncates where a GPU rounds.
+
+
+def _dot(builder: InterpreterBuilder, left: TensorHandle, right: TensorHandle, *rest: Any) -> Any:
+    wide = (builder.cast_impl(side, tl.float32) for side in (left, right))
+    return _stock_dot(builder, *wide, *rest)
+
+
+def _cast(builder: InterpreterBuilder, source: TensorHandle, target: tl.dtype) -> TensorHandle:
+    types = source.dtype.scalar, target.scalar
+    if types == (tl.bfloat16, tl.float32):
+        return TensorHandle((source.data.astype(np.uint32) << 16).view(np.float32), tl.float32)
+    if types == (tl.float32, tl.bfloat16):
+        bits = torch.tensor(source.data).bfloat16().view(torch.uint16)
+        return TensorHandle(bits.numpy(), tl.bfloat16)
+    return _stock_cast(builder, source, target)

@@ -1,0 +1,8 @@
+"""The Triton kernels. `docs/gpu.md` says how they are built, and how far they have been checked."""
+
+from probkv_vllm.kernels.gpu.decoding import decode
+from probkv_vllm.kernels.gpu.prefilling import prefill
+from probkv_vllm.kernels.gpu.scoring import score
+from probkv_vllm.kernels.gpu.storage import norms, pack, write
+
+__all__ = ["decode", "norms", "pack", "prefill", "score", "write"]

@@ -1,0 +1,180 @@
+"""Scoring in two passes: each query's softmax denominator, then each entry's sum over queries.
+
+No attention map is stored. One program owns each sum, so there are no atomics, and a seed keeps
+the same entries every time.
+"""
+
+from typing import NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from probkv_vllm.geometry import ceil_div
+from probkv_vllm.kernels.gpu.addressing import (
+    Context,
+    Step,
+    context_of,
+    packed_slots,
+    paged_slots,
+    query_vectors,
+    step_of,
+    vectors,
+)
+from probkv_vllm.kernels.gpu.softmax import (
+    FLOOR,
+    attend,
+    corrected,
+    logits_of,
+    split_length,
+    useful_splits,
+)
+from probkv_vllm.kernels.gpu.spec import spec_of
+from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
+
+# A window is only a few tiles of queries, too few to fill a GPU unless their entries are split.
+# The number is fixed so that a sum's rounding does not depend on the rest of the batch.
+SPLITS = 8
+
+
+class Task(NamedTuple):
+    """One KV head of one of `Scoring.tasks`."""
+
+    context: Context
+    first_token: tl.tensor
+    tokens: tl.tensor
+    tail_start: tl.tensor  # as a paged index
+    tail_column: tl.tensor
+
+
+def score(
+    pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits, scoring: Scoring
+) -> None:
+    tasks, kv_heads = len(scoring.tasks), pool.geometry.kv_heads
+    weights, sums = scoring.query_weights, scoring.sums[layer]
+    if not (tasks and scoring.max_queries):
+        return
+    spec = spec_of("score", pool.geometry, query.shape[1], logits, query.device)
+    query_tiles = ceil_div(scoring.max_queries * spec.group, spec.tiles.queries)
+    pairs = query_tiles * spec.tiles.queries
+    common = (step_of(pool, batch), scoring.tasks, layer, query, query.stride(0))
+
+    splits = min(SPLITS, useful_splits(pool, batch))
+    shape = (tasks, kv_heads, splits, pairs)
+    peaks, masses = sums.new_full(shape, FLOOR.value), sums.new_zeros(shape)
+    _denominators[query_tiles, splits, tasks * kv_heads](
+        *common, peaks, masses, spec, **spec.options
+    )
+    peak = peaks.amax(2, keepdim=True)
+    mass = (masses * torch.exp2(peaks - peak)).sum(2)
+
+    # The run and the tail each end in a partial tile.
+    column_tiles = ceil_div(scoring.max_columns, spec.tiles.queries) + 1
+    _sums[column_tiles, tasks * kv_heads](
+        *common, peak, mass, pairs, weights, sums, sums.stride(0), spec, **spec.options
+    )
+
+
+@triton.jit
+def _task_of(
+    step: Step, tasks: tl.tensor, head: tl.tensor, layer: tl.tensor, shape: tl.constexpr
+) -> Task:
+    fields = tasks + 4 * (head // shape.kv_heads)
+    row, first_token = tl.load(fields), tl.load(fields + 1).to(tl.int32)
+    context = context_of(step, row, layer, head % shape.kv_heads, shape)
+    tokens = tl.load(step.query_starts + row + 1) - first_token
+    tail_start = tl.load(fields + 2).to(tl.int32) - context.hole_length
+    return Task(context, first_token, tokens, tail_start, tl.load(fields + 3))
+
+
+@triton.jit(do_not_specialize=["tasks", "layer"])
+def _denominators(
+    step: Step,
+    tasks: tl.tensor,
+    layer: tl.tensor,
+    query: tl.tensor,
+    stride: tl.tensor,
+    peaks: tl.tensor,  # [tasks, kv_heads, splits, pairs]
+    masses: tl.tensor,  # the same
+    spec: tl.constexpr,
+) -> None:
+    tile, split, head = tl.program_id(0), tl.program_id(1), tl.program_id(2)
+    context, first_token, tokens, _, _ = _task_of(step, tasks, head, layer, spec.shape)
+    length = split_length(context.run_length + context.paged_length, tl.num_programs(1))
+    start, first_pair = split * length, tile * spec.tiles.queries
+    if (start >= context.run_length + context.paged_length) | (first_pair >= tokens * spec.group):
+        return
+
+    pairs = first_pair + tl.arange(0, spec.tiles.queries)
+    live = pairs < tokens * spec.group
+    kv_head = head % spec.shape.kv_heads
+    sources, mask = query_vectors(query, stride, first_token, kv_head, pairs, live, spec)
+    queries = tl.load(sources, mask, other=0.0)
+    last_seen = context.paged_length - tokens + tl.minimum(pairs // spec.group, tokens - 1)
+    end = tl.minimum(start + length, context.run_length + tl.max(last_seen, 0) + 1)
+    softmax = attend(queries, last_seen, step, context, start, end, True, False, spec)
+    part = (head * tl.num_programs(1) + split).to(tl.int64)
+    results = part * tl.num_programs(0) * spec.tiles.queries + pairs
+    tl.store(peaks + results, softmax.peak)
+    tl.store(masses + results, softmax.mass)
+
+
+@triton.jit(do_not_specialize=["tasks", "layer", "query_weights", "sums", "sums_stride"])
+def _sums(
+    step: Step,
+    tasks: tl.tensor,
+    layer: tl.tensor,
+    query: tl.tensor,
+    stride: tl.tensor,
+    peaks: tl.tensor,  # [tasks, kv_heads, most_pairs]
+    masses: tl.tensor,  # the same
+    most_pairs: tl.tensor,
+    query_weights: tl.tensor,
+    sums: tl.tensor,  # [kv_heads, columns]
+    sums_stride: tl.tensor,
+    spec: tl.constexpr,
+) -> None:
+    # Keys stay and queries stream by, so the two sides trade tile sizes.
+    held: tl.constexpr = spec.tiles.queries
+    streamed: tl.constexpr = spec.tiles.entries
+    tile, head = tl.program_id(0), tl.program_id(1)
+    context, first_token, tokens, tail_start, tail_column = _task_of(
+        step, tasks, head, layer, spec.shape
+    )
+    first_query = context.paged_length - tokens  # as a paged index
+    tail_tile = tile - (context.run_length + held - 1) // held
+    if (tail_tile >= 0) & (tail_start + tail_tile * held >= context.paged_length):
+        return
+
+    if tail_tile < 0:
+        indices = tile * held + tl.arange(0, held)
+        live = indices < context.run_length
+        slots, log_weights = packed_slots(step, context, indices, live, spec.shape)
+        columns = tail_column - context.run_length + indices
+        first_seer = tl.full([held], 0, tl.int32)
+    else:
+        indices = tail_start + tail_tile * held + tl.arange(0, held)
+        live = indices < context.paged_length
+        slots = paged_slots(context, indices, live, spec.shape)
+        log_weights = tl.where(live, 0.0, -float("inf"))
+        columns = tail_column - tail_start + indices
+        first_seer = tl.maximum(indices - first_query, 0) * spec.group
+    sources, mask = vectors(step.entries + slots * (2 * spec.shape.head_size), live, spec.shape)
+    keys = tl.load(sources, mask, other=0.0)
+
+    kv_head = head % spec.shape.kv_heads
+    first_result = head.to(tl.int64) * most_pairs
+    total = tl.full([held], 0, tl.float32)
+    for first in range(tl.min(first_seer, 0) // streamed * streamed, tokens * spec.group, streamed):
+        pairs = first + tl.arange(0, streamed)
+        asked = pairs < tokens * spec.group
+        rows, row_mask = query_vectors(query, stride, first_token, kv_head, pairs, asked, spec)
+        peak = tl.load(peaks + first_result + pairs, asked, other=float("inf"))
+        mass = tl.load(masses + first_result + pairs, asked, other=1.0)
+        weights = tl.load(query_weights + first_token + pairs // spec.group, asked, other=0.0)
+        logits = logits_of(keys, tl.load(rows, row_mask, other=0.0), spec)
+        logits = corrected(logits, log_weights[:, None]) - peak[None, :]
+        logits = tl.where(pairs[None, :] >= first_seer[:, None], logits, -float("inf"))
+        total += tl.sum(tl.exp2(logits) * (weights / mass)[None, :], 1)
+    tl.store(sums + kv_head.to(tl.int64) * sums_stride + columns, total / spec.group, live)
