@@ -31,7 +31,7 @@ class Softmax(NamedTuple):
 def logits_of(left: tl.tensor, right: tl.tensor, spec: tl.constexpr) -> tl.tensor:
     """[len(left), len(right)], before log-weights. Either side may be the queries."""
     products = tl.dot(left, tl.trans(right), input_precision="ieee")
-    if spec.softcap:
+    if spec.softcap > 0:
         # tanh, from an exponential that every backend and the interpreter have.
         growth = tl.exp2(products * (2 * LOG2_E * spec.scale / spec.softcap))
         logits = (1 - 2 / (growth + 1)) * (LOG2_E * spec.softcap)
