@@ -1,0 +1,81 @@
+"""Find a head's entries. Past this file they are a list of addresses, paged or packed alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from probkv_vllm.kernels.cpu.runtime import jit
+from probkv_vllm.kernels.cpu.spec import Spec
+from probkv_vllm.kernels.cpu.views import Step
+
+
+class Head(NamedTuple):
+    """One KV head of one row. Its entries are numbered in order of position, from 0."""
+
+    row: int
+    kv_head: int
+    length: int
+    run_start: int
+    run_end: int
+    arena_shift: int  # from the number of an entry in the run to its index in the arena
+    tail_shift: int  # from the number of an entry in the tail to its position
+
+
+@jit
+def find_head(step: Step, row: int, kv_head: int) -> Head:
+    batch, pool = step.batch, step.pool
+    state = batch.states[row]
+    run = 2 * ((state * pool.layers + step.layer) * pool.kv_heads + kv_head)
+    start = np.int64(batch.holes[2 * state])
+    end = start + batch.runs[run + 1]
+    shift = batch.holes[2 * state + 1] - end
+    # A padding row can name the state of a live request.
+    length = batch.seq_lens[row] - shift if batch.seq_lens[row] else 0
+    return Head(row, kv_head, length, start, end, batch.runs[run] - start, shift)
+
+
+@jit
+def locate(
+    spec: Spec,
+    step: Step,
+    head: Head,
+    first: int,
+    end: int,
+    addresses: NDArray[np.int64],
+    log_weights: NDArray[np.float32],
+) -> None:
+    """Fill the arrays with the entries from `first` on.
+
+    From `end`, the last one is repeated with a weight of zero. So a kernel works in whole tiles
+    without masks, and yet never reads a slot that may hold NaN.
+    """
+    batch, pool = step.batch, step.pool
+    wanted, done = min(len(addresses), end - first), 0
+    while done < wanted:
+        entry = first + done
+        if head.run_start <= entry < head.run_end:
+            index = entry + head.arena_shift
+            page, slot = index // pool.packed_per_block, index % pool.packed_per_block
+            block = batch.arenas[batch.states[head.row] * batch.arena_stride + page]
+            count = min(wanted - done, pool.packed_per_block - slot, head.run_end - entry)
+            stored = block * (pool.block_bytes // 4) + slot
+            for i in range(count):
+                log_weights[np.uint64(done + i)] = pool.log_weights[stored + i]
+        else:
+            position = entry if entry < head.run_start else entry + head.tail_shift
+            page, slot = position // pool.block_size, position % pool.block_size
+            block = batch.block_table[head.row * batch.table_stride + page]
+            count = min(wanted - done, pool.block_size - slot)
+            slot += (step.layer * pool.kv_heads + head.kv_head) * pool.block_size
+            for i in range(count):
+                log_weights[np.uint64(done + i)] = 0
+        start = pool.entries + block * pool.block_bytes
+        # An unsigned index spares the test for a negative one, which would stop vectorisation.
+        for i in range(count):
+            addresses[np.uint64(done + i)] = start + (slot + i) * 2 * spec.row_bytes
+        done += count
+    last = addresses[done - 1]
+    for i in range(done, len(addresses)):
+        addresses[np.uint64(i)] = last
+        log_weights[np.uint64(i)] = -np.inf

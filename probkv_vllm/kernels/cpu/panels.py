@@ -1,0 +1,145 @@
+"""The inner loops for many queries, which lie across the lanes of a *panel*.
+
+Everything is [something, panel]. So no key or value is ever transposed, both products are the same
+loop, and a softmax needs no sums across lanes.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from probkv_vllm.kernels.cpu.heads import Head
+from probkv_vllm.kernels.cpu.maths import exp
+from probkv_vllm.kernels.cpu.rows import widen
+from probkv_vllm.kernels.cpu.runtime import jit
+from probkv_vllm.kernels.cpu.simd import Index, Int, Pointer, Variable, Vector, emitted, loop
+from probkv_vllm.kernels.cpu.spec import Spec
+from probkv_vllm.kernels.cpu.views import Step
+
+TILE = 64  # entries widened at a time
+DEPTH = 4  # With a panel's three vectors, twelve sums: all that AVX2's registers hold.
+
+
+def vectors(spec: Spec) -> range:
+    return range(0, spec.panel, spec.lanes)
+
+
+@jit
+def query_offset(spec: Spec, step: Step, kv_head: int, query: int, stride: int) -> int:
+    """Bytes into the step's queries or outputs. A KV head numbers its own token by token."""
+    return (
+        query // step.group * stride + (kv_head * step.group + query % step.group) * spec.row_bytes
+    )
+
+
+@jit
+def load_panel(
+    spec: Spec,
+    step: Step,
+    head: Head,
+    first: int,
+    row: NDArray[np.float32],  # [head_size]
+    queries: NDArray[np.float32],  # [head_size, panel]
+    reach: NDArray[np.int64],  # [panel]
+) -> None:
+    """Transpose and scale the queries from `first` on, and say how many entries each one sees.
+
+    Lanes past the row's last query repeat it.
+    """
+    end = step.batch.query_starts[head.row + 1]
+    for lane in range(spec.panel):
+        query = min(first + lane, end * step.group - 1)
+        offset = query_offset(spec, step, head.kv_head, query, step.query_stride)
+        widen(spec, step.query + offset, row, 0)
+        for d in range(spec.head_size):
+            queries[d, lane] = row[d] * np.float32(step.scale)
+        reach[lane] = head.length - (end - 1 - query // step.group)
+
+
+@jit
+def hide_future(
+    spec: Spec, logits: NDArray[np.float32], first: int, count: int, reach: NDArray[np.int64]
+) -> None:
+    for lane in range(spec.panel):
+        for i in range(max(0, reach[lane] - first), count):
+            logits[i, lane] = -np.inf
+
+
+def _multiply(
+    spec: Spec,
+    scalars: Pointer,  # DEPTH rows of `length`
+    strides: tuple[int, int],
+    panel: Pointer,  # [length, panel]
+    length: Index,
+    initial: list[list[Vector]],
+    out: Pointer,  # [DEPTH, panel]
+) -> None:
+    """out ← initial + scalars @ panel."""
+    sums = [[Variable(vector) for vector in row] for row in initial]
+    for k in loop(length):
+        factors = [panel.load(k * spec.panel + lane, spec.lanes) for lane in vectors(spec)]
+        for r, row in enumerate(sums):
+            scalar = scalars.broadcast(k * strides[1] + r * strides[0], spec.lanes)
+            for variable, factor in zip(row, factors, strict=True):
+                variable.add(scalar * factor)
+    for r, row in enumerate(sums):
+        for lane, variable in zip(vectors(spec), row, strict=True):
+            out.store(r * spec.panel + lane, variable.get())
+
+
+@emitted
+def dot_keys(spec: Spec, keys: Pointer, count: Int, queries: Pointer, logits: Pointer) -> None:
+    """logits ← keys[:count] @ queries, with `count` rounded up to a multiple of DEPTH."""
+    size = spec.head_size
+    zeros = [[Vector.full(spec.lanes, 0.0) for _ in vectors(spec)]] * DEPTH
+    for i in loop(count, DEPTH):
+        _multiply(spec, keys + i * size, (size, 1), queries, size, zeros, logits + i * spec.panel)
+
+
+@emitted
+def add_values(
+    spec: Spec, values: Pointer, count: Int, weights: Pointer, decays: Pointer, sums: Pointer
+) -> None:
+    """sums ← decays · sums + values[:count]ᵀ @ weights."""
+    lanes = spec.lanes
+    for d in loop(spec.head_size, DEPTH):
+        out = sums + d * spec.panel
+        decayed = [
+            [out.load(r * spec.panel + i, lanes) * decays.load(i, lanes) for i in vectors(spec)]
+            for r in range(DEPTH)
+        ]
+        _multiply(spec, values + d, (1, spec.head_size), weights, count, decayed, out)
+
+
+@emitted
+def soften(
+    spec: Spec,
+    logits: Pointer,  # [count, panel]
+    log_weights: Pointer,  # [count]
+    count: Int,
+    peaks: Pointer,  # [panel]
+    totals: Pointer,  # [panel]
+    decays: Pointer,  # [panel]
+) -> None:
+    """A step of online softmax. Logits become weights, and older sums are due their `decays`."""
+    lanes = spec.lanes
+    highest = {lane: Variable(peaks.load(lane, lanes)) for lane in vectors(spec)}
+    for i in loop(count):
+        for lane, peak in highest.items():
+            at = i * spec.panel + lane
+            corrected = logits.load(at, lanes) + log_weights.broadcast(i, lanes)
+            logits.store(at, corrected)
+            peak.set(peak.get().max(corrected))
+    sums = {}
+    for lane, peak in highest.items():
+        decay = exp(peaks.load(lane, lanes) - peak.get())
+        decays.store(lane, decay)
+        peaks.store(lane, peak.get())
+        sums[lane] = Variable(totals.load(lane, lanes) * decay)
+    for i in loop(count):
+        for lane, total in sums.items():
+            at = i * spec.panel + lane
+            weights = exp(logits.load(at, lanes) - peaks.load(lane, lanes))
+            logits.store(at, weights)
+            total.add(weights)
+    for lane, total in sums.items():
+        totals.store(lane, total.get())

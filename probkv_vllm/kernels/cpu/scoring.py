@@ -1,0 +1,160 @@
+"""Sum attention over queries, for an eviction.
+
+A query's attention is known only once it has seen every entry. So a first pass keeps each tile's
+weights, and a second one scales and sums them: one product with the keys, where prefill has two.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from probkv_vllm.geometry import ceil_div
+from probkv_vllm.kernels.cpu.heads import Head, find_head, locate
+from probkv_vllm.kernels.cpu.maths import LOWEST, exp, four_sums, soft_cap
+from probkv_vllm.kernels.cpu.panels import TILE, dot_keys, hide_future, load_panel, soften, vectors
+from probkv_vllm.kernels.cpu.rows import widen
+from probkv_vllm.kernels.cpu.runtime import Floats, Int64s, Kernel, increment, jit, scratch
+from probkv_vllm.kernels.cpu.simd import Int, Pointer, Vector, emitted, loop
+from probkv_vllm.kernels.cpu.spec import Spec
+from probkv_vllm.kernels.cpu.views import Step, address, group_of, spec_of, step_view
+from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
+
+SHEAF = 96  # queries that share the cost of widening a tile: whole panels at every vector width
+KEPT_TILES = 256  # 6 MiB a thread. Later tiles are computed twice instead.
+
+
+def score(
+    pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits, scoring: Scoring
+) -> None:
+    tasks, threads = scoring.tasks.contiguous(), torch.get_num_threads()
+    heads = len(tasks) * pool.geometry.kv_heads
+    if not heads:
+        return
+    # With too few heads to go round, threads share out a head's queries, and sum them apart.
+    sheaves = ceil_div(scoring.max_queries * group_of(pool, query), SHEAF)
+    shares = max(1, min(sheaves, ceil_div(2 * threads, heads)))
+    sums = scoring.sums[layer]
+    shared = sums if shares == 1 else sums.new_zeros(shares, *sums.shape)
+    _score(
+        spec_of(pool),
+        threads,
+        *step_view(pool, layer, query, batch, logits),
+        address(tasks, torch.int64),
+        heads,
+        shares,
+        address(scoring.query_weights, torch.float32),
+        address(shared, torch.float32),
+        sums.shape[1],
+        KEPT_TILES,
+    )
+    if shares > 1:
+        sums += shared.sum(0)
+
+
+@Kernel
+def _score(
+    spec: Spec,
+    tickets: Int64s,
+    step: Step,
+    tasks: Int64s,
+    heads: int,
+    shares: int,
+    query_weights: Floats,
+    sums: Floats,  # [shares, kv_heads, columns]
+    columns: int,
+    kept: int,
+) -> None:
+    size, panel, kv_heads = spec.head_size, spec.panel, step.pool.kv_heads
+    addresses = scratch((TILE,), np.int64)
+    log_weights = scratch((TILE,), np.float32)
+    keys = scratch((TILE, size), np.float32)
+    tile_sums = scratch((TILE,), np.float32)
+    decays = scratch((panel,), np.float32)
+    spare = scratch((size,), np.float32)
+    queries = scratch((SHEAF // panel, size, panel), np.float32)
+    reach = scratch((SHEAF // panel, panel), np.int64)
+    peaks = scratch((SHEAF // panel, panel), np.float32)
+    totals = scratch((SHEAF // panel, panel), np.float32)
+    factors = scratch((SHEAF // panel, panel), np.float32)
+    # A tile's weights, and in one more row the peaks that they are relative to.
+    tiles = scratch((SHEAF // panel, kept + 1, TILE + 1, panel), np.float32)
+
+    ticket = increment(tickets, 0)
+    while ticket < heads * shares:
+        share, task = ticket % shares, 4 * (ticket // shares // kv_heads)
+        head = find_head(step, tasks[task], ticket // shares % kv_heads)
+        start = tasks[task + 1] * step.group
+        end = step.batch.query_starts[head.row + 1] * step.group
+        origin = (share * kv_heads + head.kv_head) * columns
+        for sheaf in range(start + share * SHEAF, end, shares * SHEAF):
+            panels = -(-min(SHEAF, end - sheaf) // panel)
+            for p in range(panels):
+                load_panel(spec, step, head, sheaf + p * panel, spare, queries[p], reach[p])
+                for lane in range(panel):
+                    peaks[p, lane], totals[p, lane] = LOWEST, 0
+
+            seen = reach[panels - 1, panel - 1]
+            for summing in range(2):
+                for first in range(0, seen, TILE):
+                    place = min(first // TILE, kept)
+                    computing = not summing or place == kept
+                    if computing:
+                        locate(spec, step, head, first, seen, addresses, log_weights)
+                        for i in range(TILE):
+                            widen(spec, addresses[i], keys, i * size)
+                    for i in range(TILE):
+                        tile_sums[i] = 0
+                    for p in range(panels):
+                        count, tile = min(TILE, reach[p, panel - 1] - first), tiles[p, place]
+                        if computing and count > 0:
+                            dot_keys(spec, keys, count, queries[p], tile)
+                            if step.softcap:
+                                soft_cap(spec, tile, count * panel, step.softcap)
+                            if reach[p, 0] < first + count:
+                                hide_future(spec, tile, first, count, reach[p])
+                            soften(spec, tile, log_weights, count, peaks[p], totals[p], decays)
+                            for lane in range(panel):
+                                tile[TILE, lane] = peaks[p, lane]
+                        if summing and count > 0:
+                            for i in range(count, -(-count // 4) * 4):
+                                for lane in range(panel):
+                                    tile[i, lane] = 0
+                            _sum_lanes(spec, tile, count, peaks[p], factors[p], tile_sums)
+                    if summing:
+                        for i in range(min(TILE, seen - first)):
+                            column = _column(head, first + i, tasks[task + 2], tasks[task + 3])
+                            if column >= 0:
+                                sums[origin + column] += tile_sums[i]
+                for q in range(panels * panel):
+                    p, lane = q // panel, q % panel
+                    weight = query_weights[(sheaf + q) // step.group] if sheaf + q < end else 0
+                    factors[p, lane] = weight / (step.group * totals[p, lane])
+        ticket = increment(tickets, 0)
+
+
+@jit
+def _column(head: Head, entry: int, tail_start: int, tail_column: int) -> int:
+    """Negative for an entry that has none."""
+    if head.run_start <= entry < head.run_end:
+        return tail_column + entry - head.run_end
+    position = entry if entry < head.run_start else entry + head.tail_shift
+    return tail_column + position - tail_start if position >= tail_start else -1
+
+
+@emitted
+def _sum_lanes(
+    spec: Spec, tile: Pointer, count: Int, peaks: Pointer, factors: Pointer, sums: Pointer
+) -> None:
+    """sums[i] += Σ_lane factors[lane] · tile[i, lane], with the tile brought to the final peaks."""
+    lanes = spec.lanes
+    scales = {
+        lane: factors.load(lane, lanes)
+        * exp(tile.load(TILE * spec.panel + lane, lanes) - peaks.load(lane, lanes))
+        for lane in vectors(spec)
+    }
+    for i in loop(count, 4):
+        rows = [Vector.full(lanes, -0.0)] * 4
+        for r in range(4):
+            for lane, scale in scales.items():
+                rows[r] += tile.load((i + r) * spec.panel + lane, lanes) * scale
+        sums.store(i, sums.load(i, 4) + four_sums(rows))

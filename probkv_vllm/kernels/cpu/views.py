@@ -1,0 +1,131 @@
+"""The pool, a batch and a layer's queries, as the addresses and sizes that a kernel is given."""
+
+from functools import cache
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from probkv_vllm.kernels.cpu.runtime import Floats, Int32s, Int64s
+from probkv_vllm.kernels.cpu.spec import FEATURES, NATIVE_LANES, Spec
+from probkv_vllm.kernels.layout import Batch, Logits, Pool
+
+
+class PoolView(NamedTuple):
+    entries: int
+    log_weights: Floats
+    origins: Int64s
+    block_bytes: int
+    block_size: int
+    slots_per_block: int
+    packed_per_block: int
+    layers: int
+    kv_heads: int
+
+
+class BatchView(NamedTuple):
+    query_starts: Int32s
+    seq_lens: Int32s
+    block_table: Int32s
+    states: Int32s
+    holes: Int32s
+    runs: Int64s
+    arenas: Int32s
+    table_stride: int
+    arena_stride: int
+    decodes: int
+    rows: int
+
+
+class Step(NamedTuple):
+    """One layer's attention in one step."""
+
+    pool: PoolView
+    batch: BatchView
+    layer: int
+    query: int
+    query_stride: int
+    group: int
+    scale: float
+    softcap: float
+
+
+# Every layer of a step asks for the same two views.
+_pools: WeakKeyDictionary[Pool, PoolView] = WeakKeyDictionary()
+_batches: WeakKeyDictionary[Batch, BatchView] = WeakKeyDictionary()
+
+
+def spec_of(pool: Pool, group: int = 1) -> Spec:
+    return _spec(pool.entries.dtype, pool.geometry.head_size, NATIVE_LANES, group)
+
+
+def group_of(pool: Pool, query: Tensor) -> int:
+    return query.shape[1] // pool.geometry.kv_heads
+
+
+def address(tensor: Tensor, dtype: torch.dtype) -> int:
+    """A kernel trusts its pointers, so this is the last chance to notice the wrong kind."""
+    if tensor.dtype != dtype or not tensor.is_cpu:
+        raise TypeError(f"Expected {dtype} on the CPU; got {tensor.dtype} on {tensor.device}.")
+    return tensor.data_ptr()
+
+
+def tokens_view(pool: Pool, tokens: Tensor) -> tuple[int, int]:
+    """The first token's address, and the bytes from one token to the next."""
+    dtype = pool.entries.dtype
+    return address(tokens, dtype), tokens.stride(0) * dtype.itemsize
+
+
+def pool_view(pool: Pool) -> PoolView:
+    if (view := _pools.get(pool)) is None:
+        geometry = pool.geometry
+        view = _pools[pool] = PoolView(
+            entries=address(pool.entries, pool.entries.dtype),
+            log_weights=pool.log_weights.data_ptr(),
+            origins=pool.origins.data_ptr(),
+            block_bytes=geometry.slots_per_block * geometry.entry_bytes,
+            block_size=geometry.block_size,
+            slots_per_block=geometry.slots_per_block,
+            packed_per_block=geometry.packed_per_block,
+            layers=geometry.layers,
+            kv_heads=geometry.kv_heads,
+        )
+    return view
+
+
+def batch_view(batch: Batch) -> BatchView:
+    if (view := _batches.get(batch)) is None:
+        view = _batches[batch] = BatchView(
+            query_starts=address(batch.query_starts, torch.int32),
+            seq_lens=address(batch.seq_lens, torch.int32),
+            block_table=address(batch.block_table, torch.int32),
+            states=address(batch.states, torch.int32),
+            holes=address(batch.packed.holes, torch.int32),
+            runs=address(batch.packed.runs, torch.int64),
+            arenas=address(batch.packed.arenas, torch.int32),
+            table_stride=batch.block_table.stride(0),
+            arena_stride=batch.packed.arenas.stride(0),
+            decodes=batch.decodes,
+            rows=len(batch.seq_lens),
+        )
+    return view
+
+
+def step_view(
+    pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits
+) -> tuple[float, ...]:
+    """A `Step`, flattened."""
+    queries = *tokens_view(pool, query), group_of(pool, query)
+    return *pool_view(pool), *batch_view(batch), layer, *queries, *logits
+
+
+@cache
+def _spec(dtype: torch.dtype, head_size: int, lanes: int, group: int) -> Spec:
+    if dtype not in (torch.bfloat16, torch.float16, torch.float32):
+        raise ValueError(f"The CPU kernels take bfloat16, float16 or float32; got {dtype}.")
+    if dtype == torch.float16 and "-f16c" in FEATURES:
+        raise ValueError("This CPU cannot convert float16 (it lacks F16C). Use bfloat16.")
+    if head_size % 8:
+        raise ValueError(f"The CPU kernels need a head size divisible by 8; got {head_size}.")
+    return Spec(str(dtype).removeprefix("torch."), head_size, lanes, group)
