@@ -1,0 +1,5 @@
+"""Every patch to vLLM's frontend."""
+
+
+def install() -> None:
+    """Idempotent."""

@@ -1,0 +1,5 @@
+"""The endpoint plugin."""
+
+
+class Endpoints:
+    name = "probkv"
