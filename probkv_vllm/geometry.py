@@ -5,6 +5,7 @@ from functools import cached_property
 
 # Beside each packed entry: a float32 log-weight, and an int64 with its position and sample count.
 BOOKKEEPING_BYTES = 4 + 8
+POSITION_BITS = 24
 
 
 def ceil_div(numerator: int, denominator: int) -> int:

@@ -31,6 +31,10 @@ class Eviction:
     blocks: int
     """The arena that holds them."""
 
+    def columns(self, longest_run: int) -> int:
+        """The most entries that it covers in one head, given the last eviction's longest run."""
+        return longest_run + self.point - self.tail_start
+
 
 @dataclass(frozen=True)
 class Plan:

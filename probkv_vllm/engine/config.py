@@ -1,5 +1,9 @@
 """What probkv reads from vLLM's configuration."""
 
+import os
+from typing import Literal
+
+import torch
 from vllm.config import VllmConfig
 from vllm.utils.torch_utils import get_kv_cache_torch_dtype
 
@@ -31,3 +35,17 @@ def geometry_of(config: VllmConfig, block_size: int | None = None) -> Geometry:
         itemsize=get_kv_cache_torch_dtype(config.cache_config.cache_dtype, model.dtype).itemsize,
         model_kv_heads=model.get_total_num_kv_heads(),
     )
+
+
+def kernel_family(device: torch.device) -> Literal["cpu", "gpu"]:
+    """Triton's interpreter runs the GPU's kernels on a CPU."""
+    return "gpu" if device.type != "cpu" or os.environ.get("TRITON_INTERPRET") == "1" else "cpu"
+
+
+def scoring_budget(config: VllmConfig) -> int:
+    """Once requests hold attention sums for this many tokens, others wait to begin scoring.
+
+    The sums lie outside vLLM's pool, and requests that share a long cached prefix could otherwise
+    hold any amount of them.
+    """
+    return max(config.model_config.max_model_len, 1 << 16)

@@ -1,0 +1,123 @@
+"""One eviction: the old arena and the tail go in, and a fresh arena comes out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from probkv_vllm.cache.arena import Arena, Held, origins_of, slots_of, upload
+from probkv_vllm.cache.orders import Evict
+from probkv_vllm.cache.shard import Shard
+from probkv_vllm.estimator import Candidates, Sample, select
+from probkv_vllm.kernels import Kernels
+from probkv_vllm.kernels.layout import Pool
+
+# Layers are taken together up to this many entries: few launches, and little scratch memory.
+_SLAB_ENTRIES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Packing:
+    """An eviction on its way. It only reads what it covers, so it can be drawn again."""
+
+    pool: Pool
+    kernels: Kernels
+    shard: Shard
+    order: Evict
+    old: Arena | None
+    attention: Tensor | None  # [layers, heads, columns], if the proposal reads any
+
+    def run(self) -> tuple[Arena, list[list[int]], int | None]:
+        """The arena, the whole model's entries per head, and m if there is a single one."""
+        geometry, capacity = self.pool.geometry, self.order.eviction.capacity
+        blocks = upload(self.order.arena_blocks, self.pool.entries.device)
+        for attempt in count():
+            lengths, draws = self._pack(blocks, attempt)
+            # The host waits for the device here, once. Only a multinomial draw can overflow, about
+            # once in a billion, and then all ranks redraw together.
+            everywhere = self.shard.gather(lengths).cpu()
+            if everywhere.unflatten(1, (-1, geometry.kv_heads)).sum((0, 2)).max() <= capacity:
+                break
+        ms = set(self.shard.gather(torch.cat(draws)[None])[0].tolist()) if draws else set()
+        arena = Arena(blocks, lengths, int(everywhere.max()))
+        kept_per_head = everywhere[:, :: self.shard.copies].tolist()
+        return arena, kept_per_head, int(ms.pop()) if len(ms) == 1 else None
+
+    def _pack(self, blocks: Tensor, attempt: int) -> tuple[Tensor, list[Tensor]]:
+        eviction = self.order.eviction
+        lengths, draws, filled = [], [], blocks.new_zeros(())
+        for layers in self._slabs():
+            held = self._held(layers)
+            sample = self._choose(held, layers, attempt)
+            kept = sample.kept
+            index = filled + kept.flatten().cumsum(0).view_as(kept) - 1
+            dropped = ~kept | (index >= eviction.capacity)
+            targets = slots_of(blocks, index.masked_fill_(dropped, 0), self.pool.geometry)
+            self.kernels.pack(
+                self.pool,
+                held.slots,
+                targets.masked_fill_(dropped, -1),
+                held.log_weights + sample.log_weights,
+                origins_of(held.positions, sample.counts),
+            )
+            lengths.append(kept.sum(-1))
+            filled = filled + lengths[-1].sum()
+            if sample.draws is not None:
+                draws.append(sample.draws)
+        return torch.cat(lengths), draws
+
+    def _slabs(self) -> Iterator[slice]:
+        geometry, eviction = self.pool.geometry, self.order.eviction
+        columns = eviction.columns(self.old.longest if self.old else 0)
+        step = max(_SLAB_ENTRIES // (geometry.kv_heads * columns), 1)
+        if self.order.options.scope == "global":
+            step = geometry.layers
+        for first in range(0, geometry.layers, step):
+            yield slice(first, min(first + step, geometry.layers))
+
+    def _held(self, layers: slice) -> Held:
+        """The entries that the eviction covers: each head's run, then its tail."""
+        geometry, eviction, device = (
+            self.pool.geometry,
+            self.order.eviction,
+            self.pool.entries.device,
+        )
+        size = geometry.block_size
+        positions = torch.arange(eviction.tail_start, eviction.point, device=device)
+        blocks = upload(self.order.tail_blocks, device)[
+            positions // size - eviction.tail_start // size
+        ]
+        pages = torch.arange(geometry.heads, device=device).view(-1, geometry.kv_heads, 1)[layers]
+        slots = blocks * geometry.slots_per_block + positions % size + pages * size
+        tail = Held(
+            slots,
+            positions.expand_as(slots),
+            slots.new_ones(()).expand_as(slots),
+            torch.zeros((), device=device).expand_as(slots),
+        )
+        if self.old is None:
+            return tail
+        run = self.old.read(self.pool, layers)
+        return Held(*(torch.cat(pair, -1) for pair in zip(run, tail, strict=True)))
+
+    def _choose(self, held: Held, layers: slice, attempt: int) -> Sample:
+        eviction = self.order.eviction
+        key_norms, value_norms = self.kernels.norms(self.pool, held.slots)
+        candidates = Candidates(
+            positions=held.positions - eviction.start,
+            tokens=eviction.point - eviction.start,
+            attention=(
+                torch.zeros_like(key_norms)
+                if self.attention is None
+                else self.shard.mean_of_copies(self.attention[layers])
+            ),
+            queries=eviction.point - eviction.scored_from,
+            key_norms=key_norms,
+            value_norms=value_norms,
+            first_layer=layers.start,
+            first_head=self.shard.heads.start,
+            all_heads=self.shard.gather,
+        )
+        return select(candidates, self.order.options, eviction.keep, eviction.number, attempt)

@@ -1,0 +1,144 @@
+"""The scheduler: ends a chunk at each eviction point, and orders the scoring and the packing."""
+
+from typing import TYPE_CHECKING, Any
+
+from vllm.v1.core.kv_cache_manager import KVCacheBlocks
+from vllm.v1.core.sched import async_scheduler, scheduler
+from vllm.v1.core.sched.output import SchedulerOutput
+from vllm.v1.engine import EngineCoreOutputs
+from vllm.v1.outputs import ModelRunnerOutput
+from vllm.v1.request import Request, RequestStatus
+
+from probkv_vllm.cache.orders import Attach, Evict, Orders, Score
+from probkv_vllm.engine import wire
+from probkv_vllm.engine.blocks import PackingManager, Tenant
+from probkv_vllm.engine.carriers import answers_of, send_orders
+from probkv_vllm.engine.config import geometry_of, scoring_budget
+from probkv_vllm.engine.ledger import Ledger
+from probkv_vllm.options import Ask
+from probkv_vllm.plan import plan
+
+if TYPE_CHECKING:
+    from vllm.v1.core.sched.scheduler import Scheduler as _Base
+else:
+    _Base = object
+
+
+class _Packing(_Base):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.blocks: PackingManager = self.kv_cache_manager.coordinator.single_type_managers[0]
+        self._geometry = geometry_of(self.vllm_config, self.blocks.block_size)
+        self._scoring_budget = scoring_budget(self.vllm_config)
+        self._ledger = Ledger()
+
+    def add_request(self, request: Request) -> None:
+        extra_args = request.sampling_params and request.sampling_params.extra_args
+        if extra_args and wire.ASK in extra_args:
+            # The frontend has admitted this very plan, so neither call can refuse it.
+            ask = Ask.model_validate_json(extra_args[wire.ASK])
+            planned = plan(ask, request.num_prompt_tokens, request.max_tokens, self._geometry)
+            self._ledger.open(request.request_id, planned)
+            if planned.evictions:
+                self.blocks.enrol(request, planned)
+        super().add_request(request)
+
+    def _get_local_prefix_cache_hit(
+        self, request: Request, max_cache_hit_length: int | None = None
+    ) -> tuple[KVCacheBlocks, int, int, bool]:
+        tenant = self.blocks.tenants.get(request.request_id)
+        if tenant is None:
+            return super()._get_local_prefix_cache_hit(request, max_cache_hit_length)
+        # A cached token has no query to score, and an eviction needs a step that ends at its point.
+        first = tenant.plan.evictions[0]
+        bound = request.get_max_cache_hit_length(max_cache_hit_length)
+        ordinary = super()._get_local_prefix_cache_hit(
+            request, min(bound, first.scored_from, first.point - 1)
+        )
+        packed = self.blocks.find_packed(tenant, head=ordinary[0].blocks[0])
+        if packed is None:
+            return ordinary
+        return KVCacheBlocks((packed,)), tenant.plan.evictions[tenant.done - 1].point, 0, False
+
+    def _reserve_prefill_lookahead(
+        self, request: Request, num_computed_tokens: int, num_new_tokens: int
+    ) -> int:
+        """Clip the chunk, with no side effect: a preemption may yet undo this step's scheduling."""
+        tokens = super()._reserve_prefill_lookahead(request, num_computed_tokens, num_new_tokens)
+        tenant = self.blocks.tenants.get(request.request_id)
+        if tenant is None or (eviction := tenant.upcoming) is None:
+            return tokens
+        if self._should_follow(tenant):
+            return 0
+        end = min(num_computed_tokens + tokens, eviction.point)
+        if end > eviction.scored_from and not self._may_score(request):
+            end = eviction.scored_from
+        return end - num_computed_tokens
+
+    def _should_follow(self, tenant: Tenant) -> bool:
+        """Whether to wait for another request's arena, instead of computing the same one."""
+        if tenant.request.status == RequestStatus.RUNNING or tenant.hit or not tenant.may_share:
+            return False
+        return self.blocks.packed_cache.is_coming(tenant.key)
+
+    def _may_score(self, request: Request) -> bool:
+        scoring = self.blocks.scoring
+        return request.request_id in scoring or sum(scoring.values()) < self._scoring_budget
+
+    def _update_after_schedule(self, scheduler_output: SchedulerOutput) -> None:
+        """The step is final here, so blocks can change hands."""
+        super()._update_after_schedule(scheduler_output)
+        tenants, orders = self.blocks.tenants, Orders()
+        for new in scheduler_output.scheduled_new_reqs:
+            if tenant := tenants.get(new.req_id):
+                self._order_attach(tenant, orders)
+        for request_id in scheduler_output.num_scheduled_tokens:
+            if tenant := tenants.get(request_id):
+                self._order_eviction(tenant, orders)
+        send_orders(scheduler_output, orders)
+
+    def _order_attach(self, tenant: Tenant, orders: Orders) -> None:
+        arena, request_id = tenant.arena, tenant.request.request_id
+        if arena and arena.packed:
+            eviction = tenant.plan.evictions[tenant.done - 1]
+            ticket = self._ledger.ticket(request_id, eviction, arena, attached=True)
+            orders.attach[request_id] = Attach(
+                tenant.plan.options, eviction, arena.block_ids, arena.packed, ticket
+            )
+
+    def _order_eviction(self, tenant: Tenant, orders: Orders) -> None:
+        eviction, options = tenant.upcoming, tenant.plan.options
+        request_id, end = tenant.request.request_id, tenant.request.num_computed_tokens
+        if eviction and end > eviction.scored_from:
+            orders.score[request_id] = Score(options, eviction, end)
+        if eviction and end == eviction.point:
+            tail, arena = self.blocks.evict(tenant, eviction)
+            ticket = self._ledger.ticket(request_id, eviction, arena, attached=False)
+            orders.evict[request_id] = Evict(options, eviction, tail, arena.block_ids, ticket)
+
+    def update_from_output(
+        self, scheduler_output: SchedulerOutput, model_runner_output: ModelRunnerOutput
+    ) -> dict[int, EngineCoreOutputs]:
+        for ticket, packed in answers_of(model_runner_output).items():
+            self._ledger.settle(ticket, packed)
+        clients = super().update_from_output(scheduler_output, model_runner_output)
+        for outputs in clients.values():
+            for output in outputs.outputs:
+                self._ledger.deliver(output)
+                if output.finished:
+                    self._ledger.close(output.request_id)
+        return clients
+
+    def finish_requests(self, *args: Any, **kwargs: Any) -> list[Request]:
+        aborted = super().finish_requests(*args, **kwargs)
+        for request in aborted:
+            self._ledger.close(request.request_id)
+        return aborted
+
+
+class Scheduler(_Packing, scheduler.Scheduler):
+    pass
+
+
+class AsyncScheduler(_Packing, async_scheduler.AsyncScheduler):
+    pass
