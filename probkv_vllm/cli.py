@@ -1,0 +1,103 @@
+"""The `probkv` command. A subcommand is a module with `add_arguments(parser)` and `run(args)`.
+
+Only the chosen one is imported, so `probkv --help` waits for neither torch nor vLLM.
+"""
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+from typing import NamedTuple
+
+from probkv_vllm.evaluation.errors import EvaluationError
+from probkv_vllm.evaluation.launch import LaunchError
+
+
+class Command(NamedTuple):
+    module: str
+    summary: str
+
+
+COMMANDS = {
+    "eval": Command(
+        "evaluation.commands.evaluate", "Score methods and ratios on tasks, or on your own prompts."
+    ),
+    "summarize": Command(
+        "evaluation.commands.summarize", "Tabulate and plot saved results, without a server."
+    ),
+    "inspect": Command(
+        "evaluation.commands.inspect", "Show what one prompt keeps, by layer, head and token."
+    ),
+    "attention-error": Command(
+        "evaluation.commands.attention_error", "Measure the error of attention against the ratio."
+    ),
+    "bench kernels": Command("evaluation.bench.kernels", "Time the kernels on this machine."),
+    "doctor": Command("doctor.command", "Check that the plugin and its kernels work here."),
+}
+
+_DISTRIBUTION = "probkv-vllm"
+_EVAL_EXTRA = ("matplotlib", "rich")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    name = _chosen(words)
+    # Unwinding stops any server that the command has started.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return _run(name, words[len(name.split()) :])
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] not in _EVAL_EXTRA:
+            raise
+        return _fail(name, f"it needs the eval extra: pip install '{_DISTRIBUTION}[eval]'")
+    except (EvaluationError, LaunchError, OSError) as error:
+        return _fail(name, error)
+    except KeyboardInterrupt:
+        print(f"probkv {name}: interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _chosen(words: list[str]) -> str:
+    """The longest command that `words` begin with. Exits with help if there is none."""
+    for name in sorted(COMMANDS, key=len, reverse=True):
+        if words[: len(name.split())] == name.split():
+            return name
+    listing = (f"  {name:<17}{command.summary}" for name, command in COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog="probkv",
+        usage="%(prog)s COMMAND [--help] ...",
+        description="\n".join(["KV-cache compression for vLLM.", "", "commands:", *listing]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=version(_DISTRIBUTION))
+    parser.parse_known_args(words)
+    got = f"; got {words[0]!r}" if words else ""
+    parser.error(f"the commands are {', '.join(COMMANDS)}{got}")
+
+
+def _run(name: str, words: list[str]) -> int:
+    command = COMMANDS[name]
+    module = import_module(f"probkv_vllm.{command.module}")
+    # An abbreviation that works today would break when a flag is added.
+    parser = argparse.ArgumentParser(
+        prog=f"probkv {name}", description=command.summary, allow_abbrev=False
+    )
+    module.add_arguments(parser)
+    if "--" in words and parser.get_default("vllm_arguments") is not None:
+        split = words.index("--")
+        parser.set_defaults(vllm_arguments=words[split + 1 :])
+        words = words[:split]
+    return module.run(parser.parse_args(words))
+
+
+def _fail(name: str, problem: object) -> int:
+    print(f"probkv {name}: {problem}", file=sys.stderr)
+    return 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
