@@ -4,9 +4,12 @@ vLLM is imported inside each patch, since this file loads while vLLM is choosing
 """
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from probkv_vllm.cpu_platform import interpreting
+
+if TYPE_CHECKING:
+    import torch
 
 
 @functools.cache
@@ -50,3 +53,26 @@ def use_fast_top_k_top_p() -> None:
     from probkv_vllm.cpu_platform.sampling import top_k_top_p
 
     sampler.apply_top_k_top_p = lambda logits, k, p, has_topp_only_rows: top_k_top_p(logits, k, p)
+
+
+def use_fast_linear(dtype: "torch.dtype") -> None:
+    """Send unquantised linear layers, and the LM head, to our kernel where it beats torch's.
+
+    Retire when a platform can choose its own in `dispatch_unquantized_gemm`.
+    """
+    from vllm.model_executor.layers import utils
+
+    from probkv_vllm.cpu_platform.linear import beats_torch, linear
+
+    if beats_torch(dtype):
+        utils.cpu_unquantized_gemm = lambda layer, x, weight, bias=None: linear(x, weight, bias)
+
+
+def keep_threads_after_loading() -> None:
+    """Skip the GPU worker's drop to one thread, which the CPU worker logs and then refuses.
+
+    Retire when `Worker.load_model` leaves the threads alone on a CPU.
+    """
+    from vllm.v1.worker import gpu_worker
+
+    gpu_worker.set_torch_threads_for_runtime = lambda: None

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numba
 import torch
 from vllm.config import CompilationMode, VllmConfig
 from vllm.logger import init_logger
@@ -11,20 +12,22 @@ from probkv_vllm.cpu_platform import compat, ops, resources
 
 logger = init_logger(f"vllm.{__name__}")
 
-# `CPUWorker.init_device` disables this, to protect a thread binding that we do not use by default.
-_set_num_threads = torch.set_num_threads
-
 
 class PortableCpuWorker(CPUWorker):
     def __init__(self, vllm_config: VllmConfig, *args: Any, **kwargs: Any) -> None:
         ops.supply_missing()
         compat.avoid_amx_kernels()
         compat.use_fast_top_k_top_p()
+        compat.use_fast_linear(vllm_config.model_config.dtype)
+        compat.keep_threads_after_loading()
         # vLLM would give each data-parallel rank a NUMA node of its own; ours share the machine.
         vllm_config.parallel_config.assigned_physical_gpu_ids = None
         super().__init__(vllm_config, *args, **kwargs)
 
-        _set_num_threads(resources.threads(vllm_config))
+        threads = resources.threads(vllm_config)
+        # Numba goes first: when its pool starts, it resets the OpenMP count that torch reads.
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+        torch.set_num_threads(threads)
         if not self._compiles():
             # vLLM compiles some helpers, such as logprobs, in any mode. That needs a C++ compiler.
             torch.compiler.set_stance("force_eager")
