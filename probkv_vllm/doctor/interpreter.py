@@ -13,11 +13,17 @@ from unittest.mock import patch
 import numpy as np
 import torch
 import triton.language as tl
-from triton.runtime import interpreter
-from triton.runtime.interpreter import InterpretedFunction, InterpreterBuilder, TensorHandle
+from triton.runtime.interpreter import (
+    GridExecutor,
+    InterpretedFunction,
+    InterpreterBuilder,
+    TensorHandle,
+    _patch_lang,
+)
 from triton.runtime.jit import JITFunction
 
 _interpreted = cache(InterpretedFunction)
+_stock_execute = GridExecutor.__call__
 _stock_dot, _stock_cast = InterpreterBuilder.create_dot, InterpreterBuilder.cast_impl
 
 
@@ -26,16 +32,21 @@ def interpreting() -> Iterator[None]:
     """Run every Triton kernel on the CPU."""
     with (
         patch.multiple(JITFunction, run=_launch, __call__=_call),
+        patch.multiple(GridExecutor, __call__=_execute),
         patch.multiple(InterpreterBuilder, create_dot=_dot, cast_impl=_cast),
     ):
         yield
 
 
 def _launch(kernel: JITFunction, *args: Any, **kwargs: Any) -> None:
+    _interpreted(kernel.fn).run(*args, **kwargs)
+
+
+def _execute(executor: GridExecutor, *args: Any, **kwargs: Any) -> None:
     # A launch prepares `tl` for interpreting, but `tl.max` and its kin are written in `tl.core`.
-    core = interpreter._patch_lang(tl.max.fn)
+    core = _patch_lang(tl.max.fn)
     try:
-        _interpreted(kernel.fn).run(*args, **kwargs)
+        _stock_execute(executor, *args, **kwargs)
     finally:
         core.restore()
 

@@ -98,4 +98,9 @@ def _tiles(work: Work, width: int, itemsize: int, device: torch.device) -> Tiles
     # A tile's address comes from a table, which takes half of the stages: five buffer two tiles.
     if work == "decode":
         return Tiles(queries=SMALLEST_DOT, entries=64 // narrowing, warps=4, stages=5)
-    return Tiles(queries=128 // narrowing, entries=64 // narrowing, warps=8, stages=5)
+    if work == "score":
+        return Tiles(queries=128 // narrowing, entries=64 // narrowing, warps=8, stages=5)
+    if target.arch == 90:
+        return Tiles(queries=128, entries=64 // narrowing, warps=8, stages=5)
+    # Beside prefill's output, other generations have registers for only half as many entries.
+    return Tiles(queries=128 // narrowing, entries=min(64, 4096 // width), warps=8, stages=5)
