@@ -8,6 +8,8 @@ import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from unittest.mock import Mock, patch
@@ -83,6 +85,14 @@ def print_resources(targets: list[str], quick: bool) -> int:
 
 
 def compile_kernels(target: str, shape: Shape, dtype: torch.dtype) -> list[Resources]:
+    with compiling_for(target) as compiled:
+        launch_all(shape, dtype)
+    return [_resources(kernel) for kernel in compiled]
+
+
+@contextmanager
+def compiling_for(target: str) -> Iterator[list[CompiledKernel]]:
+    """Make tensors without memory, and collect each kernel in place of launching it."""
     compiled: list[CompiledKernel] = []
     run = JITFunction.run
 
@@ -98,8 +108,7 @@ def compile_kernels(target: str, shape: Shape, dtype: torch.dtype) -> list[Resou
         patch.object(JITFunction, "run", compile_only),
         torch.device("meta"),
     ):
-        launch_all(shape, dtype)
-    return [_resources(kernel) for kernel in compiled]
+        yield compiled
 
 
 def launch_all(shape: Shape, dtype: torch.dtype, layer: int = 1, rows: int = 8) -> None:

@@ -116,6 +116,4 @@ def _describe(device: torch.device) -> str:
         return f"CPU ({platform.machine()}, {torch.backends.cpu.get_cpu_capability()})"
     gpu = torch.cuda.get_device_properties(device)
     runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
-    return (
-        f"{gpu.name}, capability {gpu.major}.{gpu.minor}, {gpu.total_memory >> 30} GiB, {runtime}"
-    )
+    return f"{gpu.name} ({gpu.major}.{gpu.minor}), {gpu.total_memory >> 30} GiB, {runtime}"

@@ -34,6 +34,7 @@ def interpreting() -> Iterator[None]:
         patch.multiple(JITFunction, run=_launch, __call__=_call),
         patch.multiple(GridExecutor, __call__=_execute),
         patch.multiple(InterpreterBuilder, create_dot=_dot, cast_impl=_cast),
+        np.errstate(all="ignore"),  # Masked lanes may divide 0 by 0, as they do on a GPU.
     ):
         yield
 

@@ -1,0 +1,165 @@
+"""What the Triton kernels must do beyond the matrix that both families share."""
+
+import mmap
+from dataclasses import replace
+from math import prod
+
+import pytest
+import torch
+from triton.runtime.jit import JITFunction
+
+from probkv_vllm.doctor import serving
+from probkv_vllm.doctor.cases import Row, Shape, build
+from probkv_vllm.doctor.checks import CHECKS
+from probkv_vllm.doctor.compiling import launch_all
+from probkv_vllm.kernels import gpu
+from probkv_vllm.kernels.gpu import decoding, prefilling, spec
+from probkv_vllm.kernels.gpu.storage import clear_last_pages
+from probkv_vllm.kernels.layout import Pool
+
+SMALL = Shape(kv_heads=2, group=3, head_size=16)
+ATTENTION = ("decode", "prefill", "score")
+MAP_NORESERVE = 0x4000  # Linux's; Python names it from 3.13.
+
+
+@pytest.fixture
+def fresh_specs():
+    spec.spec_of.cache_clear()
+    yield
+    spec.spec_of.cache_clear()
+
+
+@pytest.mark.parametrize("tiles", [(128, 32), (64, 16), (16, 16)])
+def test_a_gpus_tiles_give_the_same_attention(tiles, interpreter, fresh_specs, monkeypatch):
+    monkeypatch.setattr(spec, "_tiles", lambda *_: spec.Tiles(*tiles, warps=4, stages=1))
+    rows = [
+        Row(1, 180, (16, 150), (70,), scored=1),
+        Row(47, 260, (32, 141), (135,), scored=45),
+        Row(25, 60, scored=9, unscored_prefix=16),
+    ]
+    case = build(replace(SMALL, kv_heads=1), torch.float32, interpreter, rows)
+    for name in ATTENTION:
+        assert CHECKS[name](gpu, case).passed, name
+
+
+def test_decode_merges_uneven_splits(gpu_device):
+    rows = [Row(1, 4400, (16, 300), (270, 0)), *serving.LONG_ROWS]
+    assert CHECKS["decode"](gpu, build(SMALL, torch.float32, gpu_device, rows)).passed
+
+
+def test_decode_takes_longer_splits_when_scratch_is_short(gpu_device, monkeypatch):
+    case = build(SMALL, torch.float32, gpu_device, serving.LONG_ROWS)
+    room = 2 * len(case.rows) * SMALL.kv_heads * SMALL.group
+    whole = decoding.Scratch(*(t.clone().fill_(7) for t in decoding._scratch(gpu_device, 16)))
+    monkeypatch.setattr(decoding, "_scratch", lambda *_: whole._make(t[:room] for t in whole))
+    assert CHECKS["decode"](gpu, case).passed
+    assert all((t[:room] != 7).any() and (t[room:] == 7).all() for t in whole)
+
+
+def test_a_padding_row_ignores_the_live_state_that_it_names(gpu_device):
+    case = build(SMALL, torch.float32, gpu_device, [Row(1, 40, (0, 33), (9,)), Row(0, 0)])
+    case.batch.states[1] = case.batch.states[0]
+    assert CHECKS["decode"](gpu, case).passed
+
+
+def test_prefill_finds_rows_beyond_its_first_search(interpreter, monkeypatch):
+    monkeypatch.setattr(prefilling, "SEARCH_TILE", 2)
+    rows = [Row(1, 9), Row(50, 50), Row(0, 0), Row(1, 20), Row(2, 5), Row(43, 44), Row(7, 30)]
+    assert CHECKS["prefill"](gpu, build(SMALL, torch.float32, interpreter, rows)).passed
+
+
+def test_scores_of_long_rows_are_right_and_do_not_depend_on_the_batch(gpu_device):
+    rows = [Row(3, 900, (32, 500), (300, 0), scored=3), Row(2, 2300, scored=1)]
+    case = serving.magnified(build(SMALL, torch.float32, gpu_device, rows))
+    assert CHECKS["score"](gpu, case).passed
+
+    both = replace(case.scoring, sums=torch.zeros_like(case.scoring.sums))
+    alone = replace(case.scoring, tasks=case.scoring.tasks[:1])
+    for scoring in (both, alone):
+        gpu.score(case.pool, case.layer, case.query, case.batch, case.logits, scoring)
+    own = alone.sums != 0
+    assert own.any()
+    assert torch.equal(alone.sums[own], both.sums[own])
+
+
+def far_away(case):
+    """The case at the end of a pool of over 2^31 slots, or on a GPU of over 2^31 numbers."""
+    near, geometry = case.pool.entries, case.pool.geometry
+    skipped = 2**31 // (near[0].numel() if near.is_cuda else geometry.slots_per_block) + 1
+    size = (skipped + len(near), *near.shape[1:])
+    if near.is_cuda:
+        entries = near.new_empty(size)
+    else:
+        flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | MAP_NORESERVE
+        memory = mmap.mmap(-1, prod(size) * near.itemsize, flags)
+        entries = torch.frombuffer(memory, dtype=near.dtype).view(size)
+    entries[skipped:] = near
+    packed = replace(case.batch.packed, arenas=case.batch.packed.arenas + skipped)
+    batch = replace(case.batch, block_table=case.batch.block_table + skipped, packed=packed)
+    return replace(case, pool=Pool.over(entries, geometry), batch=batch)
+
+
+def test_attention_reads_slots_past_2_to_the_31(gpu_device):
+    rows = [Row(1, 50, (16, 41), (20, 3)), Row(5, 50, (0, 37), (7, 30), scored=4)]
+    case = far_away(build(SMALL, torch.float16, gpu_device, rows))
+    for name in ATTENTION:
+        assert CHECKS[name](gpu, case).passed, name
+
+
+def test_entries_are_written_measured_and_packed_past_2_to_the_31(gpu_device):
+    pool = far_away(build(SMALL, torch.float16, gpu_device, [Row(1, 1)])).pool
+    last, per_block = len(pool.entries) - 1, pool.geometry.slots_per_block
+
+    def one(value):
+        return torch.tensor([value], device=gpu_device)
+
+    key, value = (pool.entries.new_full((1, 2, 16), fill) for fill in (2.0, 3.0))
+    gpu.write(pool, 0, key, value, one(last * SMALL.block_size + 5))
+    gpu.pack(pool, one(last * per_block + 5), one((last - 1) * per_block + 1), one(0.5), one(99))
+    assert gpu.norms(pool, one((last - 1) * per_block + 1)) == (8, 12)
+    assert (pool.log_weights[last - 1, 1], pool.origins[last - 1, 1]) == (0.5, 99)
+
+
+def test_clearing_zeroes_only_the_end_of_each_prefills_last_page(gpu_device):
+    rows = [Row(1, 5), Row(3, 51), Row(2, 48), Row(0, 0)]
+    case = build(Shape(3, 1, 80, block_size=48), torch.float16, gpu_device, rows)
+    exact = case.pool.entries.clone()
+    exact.unflatten(1, (-1, 3, 48))[case.batch.block_table[1, 1], case.layer, :, 3:] = 0
+    clear_last_pages(case.pool, case.layer, case.batch)
+    assert torch.equal(case.pool.entries.view(torch.int16), exact.view(torch.int16))
+
+
+def test_decode_survives_capture_and_replay(gpu_device, monkeypatch):
+    def capture_launches(work):
+        """A CUDA graph's likeness: the same kernels, grids and arguments, and no Python."""
+        launches = []
+        with monkeypatch.context() as patch:
+            patch.setattr(JITFunction, "run", lambda *args, **kw: launches.append((args, kw)))
+            work()
+        return lambda: [JITFunction.run(*args, **kw) for args, kw in launches]
+
+    if gpu_device.type == "cpu":
+        monkeypatch.setattr(serving, "capture", capture_launches)
+    case = build(SMALL, torch.float32, gpu_device, serving.LONG_ROWS)
+    assert serving.check_replay(gpu, case).passed
+
+
+def test_every_batch_size_and_pool_shares_one_bounded_scratch(fresh_specs, monkeypatch):
+    seen = []
+
+    def record(kernel, *args, grid, **_):
+        if kernel is decoding._decode:
+            splits, kv_heads, rows = grid
+            seen.append((args[-2], splits, splits * kv_heads * 16 * rows))
+
+    monkeypatch.setattr(JITFunction, "run", record)
+    monkeypatch.setattr(spec, "_tiles", lambda *_: spec.Tiles(16, 16, warps=4, stages=1))
+    # A meta tensor has no values, so a launcher that waited for one would raise.
+    with torch.device("meta"):
+        for rows in (2048, 128, 2):
+            launch_all(Shape(kv_heads=8, group=16, head_size=256), torch.bfloat16, rows=rows)
+    scratch = seen[0][0]
+    assert [splits for _, splits, _ in seen] == [1, 4, 64]
+    assert all(other is scratch for other, _, _ in seen)
+    assert all(results <= len(scratch.outputs) for _, splits, results in seen if splits > 1)
+    assert sum(t.nbytes for t in scratch) < 33 << 20
