@@ -82,7 +82,7 @@ def spec_of(
 
 
 def _tiles(work: Work, width: int, itemsize: int, device: torch.device) -> Tiles:
-    """The largest tiles that neither spill nor outgrow shared memory. See `doctor --compile`."""
+    """Sized by what `probkv doctor --compile` shows of registers and shared memory."""
     if device.type == "cpu":
         # The interpreter pays by the operation, whatever its size.
         return Tiles(queries=128, entries=128, warps=1, stages=1)
@@ -103,4 +103,4 @@ def _tiles(work: Work, width: int, itemsize: int, device: torch.device) -> Tiles
     if target.arch == 90:
         return Tiles(queries=128, entries=64 // narrowing, warps=8, stages=5)
     # Beside prefill's output, other generations have registers for only half as many entries.
-    return Tiles(queries=128 // narrowing, entries=min(64, 4096 // width), warps=8, stages=5)
+    return Tiles(queries=128 // narrowing, entries=32 // narrowing, warps=8, stages=5)
