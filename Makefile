@@ -1,0 +1,59 @@
+# make install   build .venv from the pins in requirements.txt
+# make serve     start a server; takes MODEL=... and ARGS="..."
+# make test      run the linters and the tests; ARGS="..." goes to pytest
+# make pins      bring requirements.txt up to date with pyproject.toml and requirements.in
+
+# A config file names its own model, which one on the command line would replace.
+MODEL ?= $(if $(filter --config,$(ARGS)),,HuggingFaceTB/SmolLM2-135M-Instruct)
+# vLLM's own default is every interface.
+LOOPBACK = $(if $(filter --host --host=%,$(ARGS)),,--host 127.0.0.1)
+# The versions that vLLM supports. uv takes the first on PATH, or downloads one.
+PYTHON ?= >=3.11,<3.15
+
+VENV := .venv
+BIN := $(VENV)/bin
+UV := $(or $(shell command -v uv),.uv/bin/uv)
+MICROMAMBA := $(shell command -v micromamba)
+
+.PHONY: install serve test lint tools pins
+
+install: $(VENV)/.installed
+
+# On a GPU, vLLM compiles kernels with the ninja that it finds on PATH.
+serve: export PATH := $(abspath $(BIN)):$(PATH)
+serve: install
+	$(BIN)/vllm serve $(MODEL) --attention-backend probkv $(LOOPBACK) $(value ARGS)
+
+test: lint tools
+	$(BIN)/pytest $(value ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Without micromamba, the tests look for these programs on PATH, and skip if they are not there.
+tools: $(if $(MICROMAMBA),$(VENV)/tools/bin/kustomize)
+
+# Versions already in requirements.txt stay, unless ARGS="--upgrade".
+pins: | $(UV)
+	$(UV) pip compile pyproject.toml requirements.in --extra eval --python-version 3.11 \
+		--quiet --no-header --no-annotate --output-file requirements.txt $(ARGS)
+
+# Bytecode compiled now shortens every start.
+$(VENV)/.installed: requirements.txt pyproject.toml $(VENV)/pyvenv.cfg | $(UV)
+	$(UV) pip install --python $(VENV) --compile-bytecode -r requirements.txt -e '.[eval]'
+	touch $@
+
+$(VENV)/pyvenv.cfg: | $(UV)
+	$(UV) venv --python '$(PYTHON)' $(VENV)
+
+$(VENV)/tools/bin/kustomize: | $(VENV)/pyvenv.cfg
+	$(MICROMAMBA) create --yes --quiet --prefix '$(abspath $(VENV)/tools)' \
+		--override-channels --channel conda-forge kustomize=5.8.1 docker-compose=5.5.1
+
+# Distributions ship pip and venv separately, and either will do. Both write only to .uv.
+.uv/bin/uv:
+	python3 -m pip install --quiet --target .uv $$(grep '^uv==' requirements.txt) \
+		|| { python3 -m venv .uv && .uv/bin/pip install --quiet $$(grep '^uv==' requirements.txt); }
