@@ -11,6 +11,8 @@ from probkv_vllm.options.schema import FIELD, Options
 
 Overrides = dict[str, Any]
 
+OFF: Overrides = {"ratio": 0.0}
+
 # Setting one of a pair replaces an inherited other; setting both is a contradiction.
 ALTERNATIVES = (("ratio", "budget"), ("evict_at", "evict_after_message"))
 
@@ -29,7 +31,7 @@ def parse(value: object, where: str = FIELD) -> Overrides | None:
     if value is None:
         return None
     if value is False:
-        return {"ratio": 0.0}
+        return dict(OFF)
     if value is True or not isinstance(value, Mapping | int | float | str):
         raise OptionError(
             f'{where} must be an object such as {{"ratio": 0.75}}, a ratio, or false; '
@@ -52,6 +54,11 @@ def parse(value: object, where: str = FIELD) -> Overrides | None:
                 f"{where} takes {one} or {other}, not both; "
                 f"got {shown(given[one])} and {shown(given[other])}."
             )
+    if overrides.get("ratio") == 0 and "max_entries" in overrides:
+        raise OptionError(
+            f"{where}.ratio of 0 turns compression off, but max_entries asks for it. "
+            "Leave one of them out."
+        )
     return overrides
 
 
@@ -78,13 +85,16 @@ def _named(value: Mapping[Any, Any], where: str) -> Overrides:
             )
         if name in given:
             raise OptionError(f"{where}.{name} is given twice, once as {shown(key)}.")
-        if isinstance(setting, str):
-            # A minus sign is not a hyphen.
-            is_word = name in _WORDS and not setting.lstrip().startswith("-")
-            setting = canonical(setting) if is_word else setting.strip()
         if setting is not None:
-            given[name] = setting
+            given[name] = _respelt(name, setting.strip()) if isinstance(setting, str) else setting
     return given
+
+
+def _respelt(name: str, text: str) -> object:
+    if name == "evict_after_message" and text.startswith("[") and text.endswith("]"):
+        return text[1:-1].split(",", 2)
+    # A minus sign is not a hyphen.
+    return canonical(text) if name in _WORDS and not text.startswith("-") else text
 
 
 def _refusal(name: str, value: object, where: str) -> OptionError:

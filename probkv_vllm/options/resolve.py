@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from probkv_vllm.options.errors import OptionError, nearest, shown
-from probkv_vllm.options.parse import ALTERNATIVES, Overrides, canonical, parse
+from probkv_vllm.options.parse import ALTERNATIVES, OFF, Overrides, canonical, parse
 from probkv_vllm.options.presets import PRESETS, THE_WINDOW
 from probkv_vllm.options.schema import FIELD, LEAST_ROLLING_GAP, Options, Positive, Share
 
@@ -33,6 +33,12 @@ class Ask(BaseModel):
     """Where `evict_after_message` falls, in tokens."""
     reason: str | None = None
     """Why the server's default cannot apply to this request."""
+
+    def declined(self, reason: str) -> "Ask":
+        """The server's default steps aside for this reason. A request's own wish is refused."""
+        if not self.by_default:
+            raise OptionError(reason)
+        return self.model_copy(update={"reason": reason})
 
 
 class _Limits(BaseModel):
@@ -82,16 +88,21 @@ class ServerOptions:
             where = f"{_WHERE}.presets.{name}"
             if name in PRESETS:
                 raise OptionError(f"{where} would replace a built-in preset; choose another name.")
+            if ":" in name:
+                raise OptionError(f'{where} may not have a colon, which "NAME:preset" needs.')
             presets[name] = parse(value, where) or {}
             _require_preset(presets[name].get("preset", "balanced"), PRESETS, where)
         default = parse(given.get("default"), f"{_WHERE}.default")
-        server = cls(None if default == {"ratio": 0} else default, presets, **dict(limits))
+        server = cls(None if default == OFF else default, presets, **dict(limits))
         if server.default is not None:
             server._resolve({}, f"{_WHERE}.default")
         for name in presets:
             # A preset may leave the amount to the request.
             server._resolve({"preset": name}, f"{_WHERE}.presets.{name}", needs_amount=False)
         return server
+
+    def has_preset(self, name: str) -> bool:
+        return canonical(name) in PRESETS.keys() | self.presets.keys()
 
     def ask(self, value: object, model_preset: str | None = None) -> Ask | None:
         """What a request with this `kv_compression` gets; None if that is no compression.
@@ -120,14 +131,7 @@ class ServerOptions:
             _require_preset(layer.get("preset", "balanced"), {**PRESETS, **self.presets}, where)
         merged = _merge(self._expand(default), self._expand(own))
         if merged.get("ratio") == 0:
-            if "max_entries" in own and "ratio" in own:
-                raise OptionError(
-                    f"{where}.ratio of 0 turns compression off, but max_entries asks for it. "
-                    "Leave one of them out."
-                )
-            if "max_entries" not in own:
-                return None
-            del merged["ratio"]
+            return None
         if needs_amount and not merged.keys() & {"ratio", "budget", "max_entries"}:
             raise OptionError(
                 f'{where} needs one of ratio, budget and max_entries, as in {{"ratio": 0.75}}.'
@@ -190,6 +194,8 @@ def _merge(under: Overrides, over: Overrides) -> Overrides:
     replaced = {name for pair in ALTERNATIVES if over.keys() & pair for name in pair}
     if "max_entries" in over:
         replaced.add("evict_to")
+        if under.get("ratio") == 0:
+            replaced.add("ratio")
     return {name: value for name, value in under.items() if name not in replaced} | over
 
 

@@ -1,0 +1,180 @@
+"""Finds, in a chat's tokens, where its system prompt and `evict_after_message` end.
+
+A template may render a shortened conversation differently, or refuse it. So the whole one is
+rendered again with a marker at the place, and the tokens that agree up to the marker are counted.
+"""
+
+import asyncio
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any
+
+from probkv_vllm.options import FIELD, Ask, OptionError
+
+Message = dict[str, Any]
+
+# In a rendered prompt: a function that completes an `Ask` for it.
+_LOCATE = "probkv_locate"
+# Letters and digits, which no template trims or escapes. Random, so that no prompt contains it.
+_MARKER = "Z" + uuid.uuid4().hex
+_OPTION = f"{FIELD}.evict_after_message"
+
+
+def located(ask: Ask, prompt: object) -> Ask:
+    """`ask`, with its places in this prompt if that was rendered from a chat."""
+    locate = prompt.get(_LOCATE) if isinstance(prompt, dict) else None
+    return locate(ask) if locate else ask
+
+
+def render(original: Any, renderer: Any, conversations: Any, *args: Any, **kwargs: Any) -> Any:
+    """Offline, the options are not known yet, so each prompt takes its conversation along."""
+    chats = [Conversation.of(renderer, messages, *args, **kwargs) for messages in conversations]
+    parsed, prompts = original(renderer, [chat.messages for chat in chats], *args, **kwargs)
+    for chat, prompt in zip(chats, prompts, strict=True):
+        prompt[_LOCATE] = chat.locator(prompt.get("prompt_token_ids"))
+    return parsed, prompts
+
+
+async def render_async(
+    ask: Ask, original: Any, renderer: Any, conversations: Any, *args: Any, **kwargs: Any
+) -> Any:
+    """In a server, the work is done now, on the renderer's threads and off the event loop."""
+    chats = [Conversation.of(renderer, messages, *args, **kwargs) for messages in conversations]
+    parsed, prompts = await original(renderer, [chat.messages for chat in chats], *args, **kwargs)
+    for chat, prompt in zip(chats, prompts, strict=True):
+        if prompt["type"] == "token" and chat.has_places_for(ask):
+            locate = chat.locator(prompt["prompt_token_ids"])
+            found = await asyncio.wrap_future(renderer._executor.submit(locate, ask))
+            prompt[_LOCATE] = lambda _, found=found: found
+    return parsed, prompts
+
+
+@dataclass(frozen=True)
+class Conversation:
+    renderer: Any
+    messages: list[Message]
+    chat_params: Any
+    tok_params: Any
+
+    @classmethod
+    def of(
+        cls, renderer: Any, messages: Any, chat_params: Any, tok_params: Any = None, **_: Any
+    ) -> "Conversation":
+        """Takes the arguments of the renderer's `render_chat`."""
+        # Pydantic leaves some lists as iterators, which a second rendering would find empty.
+        messages = [
+            {key: list(item) if isinstance(item, Iterator) else item for key, item in m.items()}
+            for m in messages
+        ]
+        return cls(renderer, messages, chat_params, tok_params or renderer.default_chat_tok_params)
+
+    def has_places_for(self, ask: Ask) -> bool:
+        return ask.options.evict_after_message is not None or self._keeps_system(ask)
+
+    def locator(self, tokens: list[int]) -> Callable[[Ask], Ask]:
+        def locate(ask: Ask) -> Ask:
+            places = {}
+            if self._keeps_system(ask):
+                places["system_tokens"] = self._system_end(tokens)
+            if (where := ask.options.evict_after_message) is not None:
+                try:
+                    places["message_end"] = self._message_end(where, tokens)
+                except OptionError as error:
+                    return ask.declined(str(error))
+            return ask.model_copy(update=places)
+
+        return locate
+
+    def _keeps_system(self, ask: Ask) -> bool:
+        return ask.options.keep_system and bool(self._system_messages or self._has_tools)
+
+    @property
+    def _system_messages(self) -> int:
+        roles = (message.get("role") for message in self.messages)
+        return len(list(takewhile(lambda role: role in ("system", "developer"), roles)))
+
+    @property
+    def _has_tools(self) -> bool:
+        return bool(self.chat_params.chat_template_kwargs.get("tools"))
+
+    def _system_end(self, tokens: list[int]) -> int:
+        count = self._system_messages
+        # Templates put tools after the system text, or at the head of the first other message.
+        if self._has_tools:
+            return self._start_of(count, tokens) or 0
+        return self._find(count - 1, _marked_end(self.messages[count - 1], -1), tokens) or 0
+
+    def _message_end(self, where: int | tuple[int, int], tokens: list[int]) -> int:
+        if self.tok_params.truncate_prompt_tokens is not None:
+            raise OptionError(f"{_OPTION} cannot be combined with truncation of the prompt.")
+        index, part = (where, None) if isinstance(where, int) else where
+        index = _inside(index, self.messages, "a message")
+        message = self.messages[index]
+        if part is None and message.get("tool_calls"):
+            # The calls come after the content.
+            end = self._start_of(index + 1, tokens)
+        else:
+            part = -1 if part is None else _inside(part, _parts(message), "a part of that message")
+            end = self._find(index, _marked_end(message, part), tokens)
+        if end is None:
+            raise OptionError(
+                f"{_OPTION}: the chat template leaves out the text of message {index}. "
+                "Name another message, or use evict_at."
+            )
+        return end
+
+    def _start_of(self, index: int, tokens: list[int]) -> int | None:
+        if index == len(self.messages):
+            return len(tokens)
+        return self._find(index, _marked_start(self.messages[index]), tokens)
+
+    def _find(self, index: int, marked: Message, tokens: list[int]) -> int | None:
+        """How many of `tokens` come before the marker; None if the template drops it."""
+        messages = [*self.messages[:index], marked, *self.messages[index + 1 :]]
+        _, prompt = self.renderer.render_messages(messages, self.chat_params)
+        if "prompt_token_ids" not in prompt:
+            # Tokenising is the slow step, so a short system prompt costs little in a long chat.
+            text, marker, _ = prompt["prompt"].partition(_MARKER)
+            if not marker:
+                return None
+            prompt = self.renderer.tokenize_prompt({"prompt": text}, self.tok_params)
+        elif prompt["prompt_token_ids"] == tokens:
+            return None
+        pairs = zip(prompt["prompt_token_ids"], tokens, strict=False)
+        return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
+
+
+def _inside(index: int, items: Sequence[object], what: str) -> int:
+    if not -len(items) <= index < len(items):
+        raise OptionError(
+            f"{_OPTION} must name {what}, from {-len(items)} to {len(items) - 1}; got {index}."
+        )
+    return index % len(items)
+
+
+def _parts(message: Message) -> list[Any]:
+    content = message.get("content") or ""
+    return [content] if isinstance(content, str) else list(content)
+
+
+def _marked_start(message: Message) -> Message:
+    return _marked(message, 0, lambda text: _MARKER + text)
+
+
+def _marked_end(message: Message, part: int) -> Message:
+    return _marked(message, part, lambda text: text + _MARKER)
+
+
+def _marked(message: Message, part: int, mark: Callable[[str], str]) -> Message:
+    parts = _parts(message)
+    if isinstance(parts[part], str):
+        parts[part] = mark(parts[part])
+    else:
+        # Some parts keep their text under the name of their type, as a refusal does.
+        key = "text" if "text" in parts[part] else parts[part].get("type")
+        if isinstance(parts[part].get(key), str):
+            parts[part] = {**parts[part], key: mark(parts[part][key])}
+    is_text = isinstance(message.get("content") or "", str)
+    return {**message, "content": parts[0] if is_text else parts}

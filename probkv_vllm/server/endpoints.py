@@ -1,5 +1,0 @@
-"""The endpoint plugin."""
-
-
-class Endpoints:
-    name = "probkv"

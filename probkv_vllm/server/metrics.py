@@ -1,0 +1,55 @@
+"""The `probkv:` metrics. Counters and histograms only, which add up over several API servers."""
+
+from functools import cache
+from itertools import product
+from typing import Any
+
+from prometheus_client import Counter, Histogram
+
+from probkv_vllm.engine.wire import EvictionStats
+from probkv_vllm.options.schema import PROPOSALS
+
+_RATIOS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+_SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self._requests = Counter(
+            "probkv:requests",
+            "Requests that asked for compression, or fell under the server's default.",
+            ("proposal", "outcome"),
+        )
+        for labels in product(PROPOSALS, ("applied", "not_applied")):
+            self._requests.labels(*labels)
+        # A refused request may have no valid proposal.
+        self.refused = self._requests.labels("none", "refused")
+        self._evicted = Counter("probkv:entries_evicted", "Entries that evictions dropped.")
+        self._kept = Counter("probkv:entries_kept", "Entries that evictions kept.")
+        self._freed = Counter("probkv:blocks_freed", "Blocks that evictions gave back to the pool.")
+        self._hits = Counter("probkv:packed_cache_hits", "Requests that reused a packed prefix.")
+        self._ratio = Histogram("probkv:ratio", "Each request's achieved ratio.", buckets=_RATIOS)
+        self._seconds = Histogram(
+            "probkv:eviction_seconds", "The time of each eviction.", buckets=_SECONDS
+        )
+
+    def count_eviction(self, eviction: EvictionStats) -> None:
+        self._evicted.inc(eviction["entries_evicted"])
+        self._kept.inc(eviction["entries_kept"])
+        # At a very low ratio the bookkeeping outweighs the saving, and a counter cannot fall.
+        self._freed.inc(max(eviction["blocks_freed"], 0))
+        self._seconds.observe(eviction["seconds"])
+
+    def count_request(self, report: dict[str, Any]) -> None:
+        outcome = "applied" if report["applied"] else "not_applied"
+        self._requests.labels(report["options"]["proposal"], outcome).inc()
+        if report["applied"]:
+            self._ratio.observe(report["ratio"])
+        if report["reused"]:
+            self._hits.inc()
+
+
+@cache
+def metrics() -> Metrics:
+    """Registered on first use, so that a server without the flag shows none of them."""
+    return Metrics()

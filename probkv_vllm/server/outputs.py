@@ -1,0 +1,38 @@
+"""Takes reports off the engine's outputs, and puts each on its request's finished completion."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from vllm.outputs import CompletionOutput
+from vllm.v1.engine import EngineCoreOutput
+
+from probkv_vllm.engine import wire
+from probkv_vllm.server.metrics import metrics
+
+
+def latch(outputs: list[EngineCoreOutput], states: Mapping[str, Any]) -> None:
+    """A report waits on its request's state, as a stop string ends a request without the engine."""
+    for output in outputs:
+        carrier = output.kv_transfer_params
+        if not carrier or wire.UPDATE not in carrier:
+            continue
+        update: wire.Update = carrier.pop(wire.UPDATE)
+        output.kv_transfer_params = carrier or None
+        for eviction in update["evictions"]:
+            metrics().count_eviction(eviction)
+        if state := states.get(output.request_id):
+            state.probkv_report = update["report"]
+
+
+def deliver(state: Any, completion: CompletionOutput) -> None:
+    if completion.finished() and (report := getattr(state, "probkv_report", None)):
+        completion.kv_compression = report
+        metrics().count_request(report)
+
+
+def merge(kept: list[CompletionOutput], added: list[CompletionOutput]) -> None:
+    """For a slow reader, vLLM folds later deltas into an earlier one, field by field."""
+    for later in added:
+        if later.kv_compression:
+            earlier = next(completion for completion in kept if completion.index == later.index)
+            earlier.kv_compression = later.kv_compression

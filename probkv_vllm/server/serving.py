@@ -1,0 +1,97 @@
+"""Reads the field from an OpenAI request, and writes the reports into its response."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import Any
+
+from pydantic_core import from_json, to_json
+
+from probkv_vllm.options import FIELD, OptionError, ServerOptions
+from probkv_vllm.report import not_applied
+from probkv_vllm.server.call import Call
+from probkv_vllm.server.gate import Gate
+from probkv_vllm.server.metrics import metrics
+
+_OUTPUT_LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
+_DATA = "data: "
+
+
+def gate_of(handler: Any) -> Gate:
+    return handler.engine_client.input_processor.probkv_gate
+
+
+async def serve(create: Any, handler: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
+    """Run one of vLLM's `create_*` methods as a `Call`."""
+    gate = gate_of(handler)
+    with gate.refusals():
+        if not gate.enabled:
+            gate.ask(_field(request))
+            return await create(handler, request, *args, **kwargs)
+        call = _call(request, gate, handler.models)
+        with call:
+            response = await create(handler, request, *args, **kwargs)
+    if isinstance(response, AsyncGenerator):
+        return call.within(_report_in_chunks(response, call) if call.ask else response)
+    for choice in getattr(response, "choices", ()):
+        if report := call.reports.get(choice.index):
+            setattr(choice, FIELD, report)
+    return response
+
+
+async def report_at_top_level(create: Any, *args: Any, **kwargs: Any) -> Any:
+    response = await create(*args, **kwargs)
+    if (call := Call.current()) and call.reports:
+        # Built-in tools make a turn of each call, and the last turn's report stands.
+        setattr(response, FIELD, call.reports[max(call.reports)])
+    return response
+
+
+def _call(request: Any, gate: Gate, models: Any) -> Call:
+    request.model, preset = _split_model(request.model, gate.server, models)
+    ask = gate.ask(_field(request), preset)
+    if ask and getattr(request, "use_beam_search", False):
+        # Each step of a beam is a new engine request, so none of them carries the reason.
+        reason = f"{FIELD} is not supported with beam search."
+        report = not_applied(ask.declined(reason).options, reason)
+        metrics().count_request(report)
+        prompts = getattr(request, "prompt", None)
+        choices = (request.n or 1) * (len(prompts) if isinstance(prompts, list) else 1)
+        return Call(ask=None, reports=dict.fromkeys(range(choices), report))
+    return Call(ask, all(getattr(request, name, None) is None for name in _OUTPUT_LIMITS))
+
+
+def _field(request: Any) -> object:
+    value = request.model_extra.get(FIELD)
+    in_xargs = (getattr(request, "vllm_xargs", None) or {}).get(FIELD)
+    if value is not None and in_xargs is not None:
+        raise OptionError(f"{FIELD} is given both as a field and in vllm_xargs. Give only one.")
+    return in_xargs if value is None else value
+
+
+def _split_model(model: str | None, server: ServerOptions, models: Any) -> tuple[Any, str | None]:
+    """`NAME:preset`, unless that is itself the name of a model or an adapter."""
+
+    def is_served(name: str) -> bool:
+        return models.is_base_model(name) or name in models.lora_requests
+
+    if model and ":" in model and not is_served(model):
+        name, _, preset = model.rpartition(":")
+        # An adapter may be unknown until vLLM resolves it.
+        if is_served(name) or server.has_preset(preset):
+            return name, preset
+    return model, None
+
+
+async def _report_in_chunks(
+    chunks: AsyncGenerator[Any, None], call: Call
+) -> AsyncGenerator[Any, None]:
+    """Chunks arrive serialised, and are opened only while a report is waiting for its own."""
+    async with aclosing(chunks):
+        async for chunk in chunks:
+            if call.reports and isinstance(chunk, str) and chunk.startswith(_DATA + "{"):
+                data = from_json(chunk.removeprefix(_DATA))
+                for choice in data.get("choices", ()):
+                    if choice.get("finish_reason") and choice["index"] in call.reports:
+                        choice[FIELD] = call.reports.pop(choice["index"])
+                        chunk = f"{_DATA}{to_json(data).decode()}\n\n"
+            yield chunk
