@@ -69,3 +69,16 @@ def smollm_server(logs):
     arguments = ["--dtype=float32", "--num-gpu-blocks-override=520"]
     with running(models.SMOLLM, *arguments, log=logs / "smollm.log") as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def half_server(tiny_llama, logs):
+    """float16, and all else unusual: two data-parallel engines, blocks of 32, no prefix cache."""
+    arguments = ["--dtype=float16", "--data-parallel-size=2", "--block-size=32"]
+    arguments += [
+        "--no-enable-prefix-caching",
+        "--num-gpu-blocks-override=33",
+        "--max-model-len=1024",
+    ]
+    with running(tiny_llama, *arguments, log=logs / "half.log") as server:
+        yield server

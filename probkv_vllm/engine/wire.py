@@ -6,7 +6,7 @@ ASK = "probkv_ask"
 """In `SamplingParams.extra_args`: an admitted `Ask`, as JSON. Only the frontend may set it."""
 
 UPDATE = "probkv_update"
-"""In `EngineCoreOutput.kv_transfer_params`: an `Update`, on the first output and after evictions."""
+"""In `EngineCoreOutput.kv_transfer_params`: an `Update`, at first and after each eviction."""
 
 
 class EvictionStats(TypedDict):

@@ -49,23 +49,29 @@ class Server:
         report = choice.model_extra.get("kv_compression")
         return Answer(choice.token_ids, choice.logprobs.token_logprobs, report)
 
-    def metric(self, name, **labels):
-        """The sum of a metric's samples that have these labels."""
+    def metrics(self, *names, **labels):
+        """From one scrape, the sum of each metric's samples that have these labels."""
         text = requests.get(f"{self.url}/metrics", timeout=60).text
-        return sum(
-            sample.value
-            for family in text_string_to_metric_families(text)
+        wanted = "\n".join(line for line in text.splitlines() if line.startswith(names))
+        samples = [
+            sample
+            for family in text_string_to_metric_families(wanted)
             for sample in family.samples
-            if sample.name == name and labels.items() <= sample.labels.items()
-        )
+            if labels.items() <= sample.labels.items()
+        ]
+        return [sum(sample.value for sample in samples if sample.name == name) for name in names]
+
+    def metric(self, name, **labels):
+        return self.metrics(name, **labels)[0]
 
     def usage_when_idle(self):
         """vLLM's cache gauge, once no request is left."""
         for _ in range(600):
-            if not self.metric("vllm:num_requests_running") + self.metric(
-                "vllm:num_requests_waiting"
-            ):
-                return self.metric("vllm:kv_cache_usage_perc")
+            *busy, usage = self.metrics(
+                "vllm:num_requests_running", "vllm:num_requests_waiting", "vllm:kv_cache_usage_perc"
+            )
+            if not any(busy):
+                return usage
             time.sleep(0.1)
         raise TimeoutError("the server still has requests")
 

@@ -1,0 +1,68 @@
+"""vLLM's GPU model runner with the Triton kernels: on a GPU, or else in Triton's interpreter."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.support import replay
+from tests.support.models import random_tokens
+from tests.support.servers import Answer
+
+DOCUMENT = random_tokens(41, seed=1)
+SHARED = {"ratio": 0.6, "evict_at": 41, "evict_from": 16, "report": "entries"}
+# (prompt, compression, max_tokens). They end at different steps, so that batches are padded.
+REQUESTS = [
+    (random_tokens(20, seed=2), None, 9),
+    ([*DOCUMENT, 1, 2, 3], SHARED, 7),
+    ([*DOCUMENT, 4], SHARED, 5),
+    (random_tokens(50, seed=3), {"ratio": 0.5, "preset": "paper", "report": "entries"}, 4),
+    (random_tokens(82, seed=4), {"max_entries": 64, "window": 2, "report": "entries"}, 18),
+]
+
+
+@pytest.fixture(scope="module")
+def results(tiny_llama, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("gpu_runner")
+    (folder / "requests.json").write_text(json.dumps(REQUESTS))
+    env = os.environ | {"VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
+    if not torch.cuda.is_available():
+        env |= {"TRITON_INTERPRET": "1", "CUDA_VISIBLE_DEVICES": ""}
+    script = Path(__file__).with_name("gpu_runner.py")
+    command = [sys.executable, script, tiny_llama, "requests.json", "results.json"]
+    run = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=900)
+    assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-6000:]
+    return json.loads((folder / "results.json").read_text())
+
+
+def test_it_is_the_gpu_runner_under_async_scheduling(results):
+    assert {"GPUModelRunner", "AsyncScheduler"} <= set(results["classes"])
+
+
+def test_mixed_batch_matches_transformers(results, tiny_llama):
+    answers = [Answer(**answer) for answer in results["answers"][:-1]]
+    assert [each.report and each.report["reused"] for each in answers] == [None, False, True, False]
+    for (prompt, _, _), answer in zip(REQUESTS, answers, strict=False):
+        replay.assert_matches(tiny_llama, prompt, answer)
+
+
+def test_rolling_evictions_match_transformers_after_a_preemption(results, tiny_llama):
+    answer = Answer(**results["answers"][-1])
+    reports = [*results["earlier_reports"], answer.report]
+    assert [report["tokens"] for report in reports] == [64, 80, 96]
+    assert results["preempted"] >= 1
+    replay.assert_matches(tiny_llama, REQUESTS[-1][0], answer, reports)
+
+
+@pytest.mark.skipif(
+    torch.cuda.is_available(), reason="on a GPU, the tests above replay real graphs"
+)
+def test_every_decode_step_has_the_buffers_and_grids_of_the_capture(results):
+    ((launches, replays),) = results["graph"]["launches"]
+    assert sum("_decode" in launch for launch in launches) == 2  # One a layer.
+    assert replays >= 12
+    assert len(results["graph"]["rows"]) >= 3
