@@ -1,0 +1,12 @@
+# A small model on a machine with no GPU. Prompts of 256 tokens or more are compressed by default,
+# so any OpenAI client shows the effect.
+model: HuggingFaceTB/SmolLM2-135M-Instruct
+attention-backend: probkv
+max-model-len: 4096
+
+additional-config:
+  probkv:
+    default: {ratio: 0.5}
+    presets:
+      tight: {ratio: 0.75}
+      capped: {max_entries: 512}

@@ -1,0 +1,13 @@
+# Llama 3.2 3B on one GPU of 16 GB or more. The model is gated: set HF_TOKEN.
+model: meta-llama/Llama-3.2-3B-Instruct
+attention-backend: probkv
+# The model allows 131,072 tokens, but one such request holds 14 GiB until it is compressed.
+max-model-len: 32768
+
+additional-config:
+  probkv:
+    # With no default, only the requests that ask are compressed.
+    presets:
+      light: {ratio: 0.5}
+      tight: {ratio: 0.75}
+      capped: {max_entries: 4096}

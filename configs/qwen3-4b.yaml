@@ -1,0 +1,14 @@
+# Qwen3 4B on one GPU of 24 GB or more.
+model: Qwen/Qwen3-4B
+attention-backend: probkv
+max-model-len: 32768
+reasoning-parser: qwen3
+
+additional-config:
+  probkv:
+    # With no default, only the requests that ask are compressed.
+    presets:
+      light: {ratio: 0.5}
+      tight: {ratio: 0.75}
+      # A reasoning trace can outgrow its prompt, and only rolling eviction compresses it.
+      capped: {max_entries: 4096}

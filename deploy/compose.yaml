@@ -1,0 +1,31 @@
+name: probkv
+
+services:
+  probkv:
+    build: ..
+    image: probkv:0.1.0
+    command: ["--config", "configs/${CONFIG:-qwen3-4b}.yaml"]
+    environment:
+      # Passed on from the shell, where they are set.
+      - HF_TOKEN
+      - VLLM_API_KEY
+    ports:
+      # A published port goes around the host's firewall, so the default is loopback.
+      - "${BIND:-127.0.0.1}:${PORT:-8000}:8000"
+    volumes:
+      - cache:/home/vllm/.cache
+      # An edited config needs a restart, not a new image.
+      - ../configs:/home/vllm/configs:ro
+    # vLLM's processes talk through shared memory, of which Docker's default is 64 MB.
+    shm_size: 8gb
+    restart: unless-stopped
+    deploy:
+      resources:
+        reservations:
+          devices:
+            - driver: nvidia
+              count: ${GPUS:-1}
+              capabilities: [gpu]
+
+volumes:
+  cache:
