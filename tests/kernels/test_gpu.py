@@ -42,6 +42,14 @@ def test_a_gpus_tiles_give_the_same_attention(tiles, interpreter, fresh_specs, m
         assert CHECKS[name](gpu, case).passed, name
 
 
+@pytest.mark.parametrize("shape", [Shape(1, 16, 256, softcap=5.0), Shape(2, 5, 96, block_size=48)])
+def test_the_widest_heads_and_groups_match_the_reference(shape, gpu_device):
+    rows = [Row(1, 150, (48, 101), (30, 0), scored=1), Row(11, 120, (0, 99), (17,), scored=9)]
+    case = build(shape, torch.bfloat16, gpu_device, rows)
+    for name, check in CHECKS.items():
+        assert check(gpu, case).passed, name
+
+
 def test_decode_merges_uneven_splits(gpu_device):
     rows = [Row(1, 4400, (16, 300), (270, 0)), *serving.LONG_ROWS]
     assert CHECKS["decode"](gpu, build(SMALL, torch.float32, gpu_device, rows)).passed
