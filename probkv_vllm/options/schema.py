@@ -45,17 +45,16 @@ _Number = BeforeValidator(_not_boolean)
 Integer = Annotated[int, Field(ge=-(2**63), lt=2**63), _Number]
 Count = Annotated[int, Field(ge=0, lt=2**63), _Number]
 Positive = Annotated[int, Field(ge=1, lt=2**63), _Number]
+Cap = Annotated[int, Field(ge=LEAST_MAX_ENTRIES, lt=2**63), _Number]
 Share = Annotated[float, Field(ge=0, le=1), _Number, BeforeValidator(_percent)]
 Ratio = Annotated[float, Field(ge=0, lt=1), _Number, BeforeValidator(_percent)]
 Temperature = Annotated[float, Field(gt=0), _Number]
 
 
-def _option(default: Any, allowed: str, meaning: str, **limits: Any) -> Any:
+def _option(default: Any, allowed: str, meaning: str) -> Any:
     """`allowed` completes the sentence "It must be ...", in errors and in the OpenAPI schema."""
     description = f"{meaning} Must be {allowed}."
-    return Field(
-        default, description=description, json_schema_extra={"x-allowed": allowed}, **limits
-    )
+    return Field(default, description=description, json_schema_extra={"x-allowed": allowed})
 
 
 class Options(BaseModel):
@@ -114,11 +113,10 @@ class Options(BaseModel):
     evict_after_message: Integer | tuple[Integer, Integer] | None = _option(
         None, "a message's index, or a pair [message, part]", "For chat: the eviction point."
     )
-    max_entries: Positive | None = _option(
+    max_entries: Cap | None = _option(
         None,
         f"an integer of at least {LEAST_MAX_ENTRIES}",
         "Evict again whenever a KV head holds this many entries, on average.",
-        ge=LEAST_MAX_ENTRIES,
     )
     evict_to: Positive | None = _option(
         None, "an integer of at least 1", "What a rolling eviction keeps: 3/4 of max_entries."

@@ -86,7 +86,9 @@ class Gate:
         )
         own = request.sampling_params
         if limit is not None:
+            # The engine plans for `max_tokens`, which offline may lie far past the model's length.
             own.max_tokens = min(own.max_tokens, limit)
+            own.min_tokens = min(own.min_tokens, limit)
         if ask:
             # A new dictionary, as vLLM's copy of the parameters may be shallow.
             extra = {key: value for key, value in (own.extra_args or {}).items() if key != FIELD}

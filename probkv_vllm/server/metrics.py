@@ -36,8 +36,7 @@ class Metrics:
     def count_eviction(self, eviction: EvictionStats) -> None:
         self._evicted.inc(eviction["entries_evicted"])
         self._kept.inc(eviction["entries_kept"])
-        # At a very low ratio the bookkeeping outweighs the saving, and a counter cannot fall.
-        self._freed.inc(max(eviction["blocks_freed"], 0))
+        self._freed.inc(eviction["blocks_freed"])
         self._seconds.observe(eviction["seconds"])
 
     def count_request(self, report: dict[str, Any]) -> None:

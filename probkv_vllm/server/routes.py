@@ -16,7 +16,7 @@ REPORTING = (
     "/v1/responses",
 )
 # SageMaker's route hands its body to one of those. Clients count tokens with a request's own body.
-_LET_THROUGH = (*REPORTING, "/invocations", "/tokenize", "/v1/messages/count_tokens")
+LET_THROUGH = (*REPORTING, "/invocations", "/tokenize", "/v1/messages/count_tokens")
 MESSAGES = "/v1/messages"
 
 
@@ -27,7 +27,7 @@ def guard(app: FastAPI) -> None:
 
 async def _honour_or_refuse(request: HTTPConnection) -> None:
     path = request.scope["route"].path
-    if path in _LET_THROUGH:
+    if path in LET_THROUGH:
         return
     body = await _body(request)
     if body.get(FIELD) is None:

@@ -47,7 +47,7 @@ async def report_at_top_level(create: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 def _call(request: Any, gate: Gate, models: Any) -> Call:
-    request.model, preset = _split_model(request.model, gate.server, models)
+    request.model, preset = split_model(request.model, gate.server, models)
     ask = gate.ask(_field(request), preset)
     if ask and getattr(request, "use_beam_search", False):
         # Each step of a beam is a new engine request, so none of them carries the reason.
@@ -68,7 +68,7 @@ def _field(request: Any) -> object:
     return in_xargs if value is None else value
 
 
-def _split_model(model: str | None, server: ServerOptions, models: Any) -> tuple[Any, str | None]:
+def split_model(model: str | None, server: ServerOptions, models: Any) -> tuple[Any, str | None]:
     """`NAME:preset`, unless that is itself the name of a model or an adapter."""
 
     def is_served(name: str) -> bool:

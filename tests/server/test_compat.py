@@ -1,0 +1,89 @@
+"""What the frontend leans on in vLLM, so that an upgrade fails here first."""
+
+import importlib.util
+import inspect
+import pkgutil
+
+import pytest
+
+from probkv_vllm.server import compat
+from probkv_vllm.server.imports import when_imported
+
+OPENAI = "vllm.entrypoints.openai"
+# Each function, and the parameters that we name or take by position.
+PATCHED = {
+    "vllm.v1.engine.input_processor:InputProcessor.__init__": "self vllm_config",
+    "vllm.v1.engine.input_processor:InputProcessor.process_inputs": "self request_id prompt params",
+    "vllm.v1.engine.async_llm:AsyncLLM.generate": "self prompt sampling_params",
+    "vllm.renderers.base:BaseRenderer.render_chat": "self conversations chat_params tok_params",
+    "vllm.renderers.base:BaseRenderer.render_chat_async": (
+        "self conversations chat_params tok_params"
+    ),
+    "vllm.v1.engine.output_processor:OutputProcessor.process_outputs": "self engine_core_outputs",
+    "vllm.v1.engine.output_processor:RequestState._new_completion_output": "self",
+    "vllm.outputs:RequestOutput.add": "self next_output aggregate",
+    "vllm.entrypoints.generate.beam_search.offline:BeamSearchOfflineMixin.beam_search": "self",
+    f"{OPENAI}.chat_completion.serving:OpenAIServingChat.create_chat_completion": "self request",
+    f"{OPENAI}.chat_completion.batch_serving:OpenAIServingChatBatch.create_batch_chat_completion": (
+        "self request"
+    ),
+    f"{OPENAI}.completion.serving:OpenAIServingCompletion.create_completion": "self request",
+    f"{OPENAI}.responses.serving:OpenAIServingResponses.create_responses": "self request",
+    f"{OPENAI}.responses.serving:OpenAIServingResponses.responses_full_generator": "self",
+    f"{OPENAI}.responses.serving:OpenAIServingResponses._generate_with_builtin_tools": (
+        "self request_id engine_input sampling_params"
+    ),
+    "vllm.entrypoints.launchers.app:register_api_routers": "args app",
+}
+# Each class, and the attributes that it must set on itself.
+READ = {
+    "vllm.renderers.base:BaseRenderer": "config _executor",
+    "vllm.v1.engine.async_llm:AsyncLLM": "input_processor",
+    "vllm.v1.engine.output_processor:OutputProcessor": "request_states",
+    "vllm.entrypoints.generate.base.serving:GenerateBaseServing": "engine_client",
+    f"{OPENAI}.models.serving:OpenAIServingModels": "lora_requests",
+}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def installed():
+    compat.install()
+    compat.install()
+
+
+@pytest.mark.parametrize("name", PATCHED)
+def test_each_function_is_patched_once_and_has_the_parameters_that_we_use(name):
+    original = pkgutil.resolve_name(name).__wrapped__
+    assert original.__code__.co_filename != compat.__file__
+    expected = PATCHED[name].split()
+    assert list(inspect.signature(original).parameters)[: len(expected)] == expected
+
+
+@pytest.mark.parametrize("name", READ)
+def test_each_class_has_the_attributes_that_we_read(name):
+    assert set(READ[name].split()) <= set(pkgutil.resolve_name(name).__init__.__code__.co_names)
+
+
+def test_deltas_folded_for_a_slow_reader_keep_the_report():
+    from vllm.outputs import CompletionOutput, RequestOutput
+
+    def delta(*indices):
+        completions = [CompletionOutput(index, "a", [1], None, None) for index in indices]
+        return RequestOutput("id", None, [1], None, completions, finished=False)
+
+    unread, last = delta(0, 1), delta(1)
+    last.outputs[0].kv_compression = {"applied": True}
+    unread.add(last, aggregate=True)
+    assert [output.kv_compression for output in unread.outputs] == [None, {"applied": True}]
+
+
+def test_a_patch_waits_for_its_module(tmp_path, monkeypatch):
+    (tmp_path / "imported_late.py").write_text("value = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    seen = []
+    when_imported("imported_late", lambda module: seen.append(module.value))
+    assert importlib.util.find_spec("imported_late")
+    assert seen == []
+    importlib.import_module("imported_late")
+    when_imported("imported_late", lambda module: seen.append(module.value + 1))
+    assert seen == [1, 2]
