@@ -15,6 +15,8 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 from torch import Tensor
 
+from probkv_vllm.cpu_platform.jit import cached_jit
+
 MAX_STREAMED_ROWS = 64
 SLAB_ELEMENTS = 1 << 21
 
@@ -74,7 +76,7 @@ def _widen(typing_context: Any, carrier: Any) -> Any:
     return numba.float32(carrier), emit
 
 
-@numba.njit(parallel=True, fastmath={"reassoc", "contract"}, cache=True, nogil=True)
+@cached_jit(parallel=True, fastmath={"reassoc", "contract"})
 def _stream(x: NDArray[np.float32], w: NDArray[Any]) -> NDArray[np.float32]:
     """x · wᵀ, reading w once. A tile of 3 × 4 sums, with its operands, fills AVX2's registers."""
     rows, depth = x.shape

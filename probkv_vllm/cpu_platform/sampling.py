@@ -8,6 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from probkv_vllm.cpu_platform.jit import cached_jit
+
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 # Gumbel noise exceeds -log(_RARE) only where its uniform draw is below _RARE.
 _RARE = 2.0**-8
@@ -23,7 +25,7 @@ def _split_mix(state: np.uint64, index: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@numba.njit(cache=True, nogil=True)
+@cached_jit()
 def _gumbel_argmax(
     logits: NDArray[np.float32],
     scales: NDArray[np.float32],

@@ -1,5 +1,6 @@
 """The worker: vLLM's own for a CPU, given its missing operators and a share of the machine."""
 
+from copy import copy
 from typing import Any
 
 import numba
@@ -42,6 +43,17 @@ class PortableCpuWorker(CPUWorker):
         if cache.num_gpu_blocks_override is None:
             logger.info("KV cache: %.2f GiB. Change it with --kv-cache-memory-bytes.", size / 2**30)
         return size
+
+    def compile_or_warm_up_model(self) -> Any:
+        # vLLM warms up with `max_num_seqs` requests, and two load every kernel just as well.
+        runner = self.model_runner
+        few = copy(runner.scheduler_config)
+        few.max_num_seqs = min(few.max_num_seqs, 2)
+        real, runner.scheduler_config = runner.scheduler_config, few
+        try:
+            return super().compile_or_warm_up_model()
+        finally:
+            runner.scheduler_config = real
 
     def _should_warm_up_model(self) -> bool:
         """A batch of the largest size takes many seconds, and only a compiler gains from it."""
