@@ -1,4 +1,4 @@
-"""Attention for rows of one query. Long heads are split into parts, which any thread may take."""
+"""Attention for rows of one query. A ticket is one part of a head, and long heads have many."""
 
 import math
 
@@ -12,13 +12,13 @@ from probkv_vllm.kernels.cpu.maths import LOWEST, soft_cap
 from probkv_vllm.kernels.cpu.rows import narrow, widen
 from probkv_vllm.kernels.cpu.runtime import Floats, Int64s, Kernel, increment, jit, scratch
 from probkv_vllm.kernels.cpu.spec import Spec
-from probkv_vllm.kernels.cpu.tiles import AHEAD, TILE, add_values, dot_keys, soften
+from probkv_vllm.kernels.cpu.tiles import add_values, dot_keys, soften
 from probkv_vllm.kernels.cpu.views import Step, group_of, spec_of, step_view, tokens_view
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
-STRETCH = 256  # entries located at a time
+STRETCH = 1024  # entries located at a time
 # Parts depend on a head's length alone, so neither batch nor thread count changes a result's bits.
-SHORTEST_PART = 4 * STRETCH
+SHORTEST_PART = 2 * STRETCH  # A part's first tile is not prefetched.
 MOST_PARTS = 16
 
 
@@ -29,11 +29,10 @@ def decode(
     if not heads:
         return
     spec = spec_of(pool, group_of(pool, query))
-    parts = torch.empty(
-        heads * MOST_PARTS * spec.group * (spec.head_size + 2), dtype=torch.float32, device="cpu"
-    )
+    room = heads * MOST_PARTS * spec.group * (spec.head_size + 2)
+    parts = np.empty(room, np.float32)
     arguments = *step_view(pool, layer, query, batch, logits), *tokens_view(pool, out)
-    _decode(spec, torch.get_num_threads(), *arguments, parts.data_ptr(), counters=1 + heads)
+    _decode(spec, torch.get_num_threads(), *arguments, parts.ctypes.data, counters=1 + heads)
 
 
 @Kernel
@@ -41,76 +40,66 @@ def _decode(
     spec: Spec, counters: Int64s, step: Step, out: int, out_stride: int, parts: Floats
 ) -> None:
     """`counters` holds the next ticket, and then how many of each head's parts are finished."""
-    group, size = spec.group, spec.head_size
-    addresses = scratch((STRETCH + AHEAD,), np.int64)
-    log_weights = scratch((STRETCH + AHEAD,), np.float32)
+    group, size, tile = spec.group, spec.head_size, spec.tile
+    addresses = scratch((STRETCH + tile,), np.int64)  # The extra tile is for prefetching.
+    log_weights = scratch((STRETCH + tile,), np.float32)
     queries = scratch((group, size), np.float32)
-    logits = scratch((group, TILE), np.float32)
+    logits = scratch((group, tile), np.float32)
     sums = scratch((group, size), np.float32)
     totals = scratch((group, spec.lanes), np.float32)
     peaks = scratch((group,), np.float32)
     decays = scratch((group,), np.float32)
-    part_size = group * (size + 2)
 
     ticket, passed = increment(counters, 0), 0
-    for row in range(step.batch.decodes):
-        for kv_head in range(step.pool.kv_heads):
-            head = find_head(step, row, kv_head)
-            span = max(SHORTEST_PART, -(-head.length // (MOST_PARTS * STRETCH)) * STRETCH)
-            count = max(1, -(-head.length // span))
-            offset = kv_head * group * spec.row_bytes
-            while ticket < passed + count:
-                for g in range(group):
-                    query = step.query + row * step.query_stride + offset + g * spec.row_bytes
-                    widen(spec, query, queries, g * size)
-                    for d in range(size):
-                        queries[g, d] *= np.float32(step.scale)
-                        sums[g, d] = 0
-                    for lane in range(spec.lanes):
-                        totals[g, lane] = 0
-                    peaks[g] = LOWEST
+    for index in range(step.batch.decodes * step.pool.kv_heads):
+        head = find_head(step, index // step.pool.kv_heads, index % step.pool.kv_heads)
+        span = max(SHORTEST_PART, -(-head.length // (MOST_PARTS * tile)) * tile)
+        count = max(1, -(-head.length // span))
+        offset = head.kv_head * group * spec.row_bytes
+        while ticket < passed + count:
+            for g in range(group):
+                query = step.query + head.row * step.query_stride + offset + g * spec.row_bytes
+                widen(spec, query, queries, g * size)
+                for d in range(size):
+                    queries[g, d] *= np.float32(step.scale)
+                    sums[g, d] = 0
+                for lane in range(spec.lanes):
+                    totals[g, lane] = 0
+                peaks[g] = LOWEST
 
-                start = (ticket - passed) * span
-                end = min(start + span, head.length)
-                for stretch in range(start, end, STRETCH):
-                    locate(spec, step, head, stretch, end, addresses, log_weights)
-                    for first in range(0, min(STRETCH, end - stretch), TILE):
-                        dot_keys(spec, queries, addresses, first, logits)
-                        if step.softcap:
-                            soft_cap(spec, logits, group * TILE, step.softcap)
-                        soften(spec, logits, log_weights, first, peaks, totals, decays)
-                        add_values(spec, logits, addresses, first, decays, sums)
+            start = (ticket - passed) * span
+            end = min(start + span, head.length)
+            for stretch in range(start, end, STRETCH):
+                locate(spec, step, head, stretch, end, addresses, log_weights)
+                for first in range(0, min(STRETCH, end - stretch), tile):
+                    dot_keys(spec, queries, addresses, first, logits)
+                    if step.softcap:
+                        soft_cap(spec, logits, group * tile, step.softcap)
+                    soften(spec, logits, log_weights, first, peaks, totals, decays)
+                    add_values(spec, logits, addresses, first, decays, sums)
 
-                _save(spec, sums, totals, peaks, parts, ticket * part_size)
-                if increment(counters, 1 + row * step.pool.kv_heads + kv_head) == count - 1:
-                    _merge(
-                        spec,
-                        parts,
-                        passed * part_size,
-                        count,
-                        sums,
-                        out + row * out_stride + offset,
-                    )
-                ticket = increment(counters, 0)
-            passed += count
+            _save(spec, peaks, totals, sums, parts, ticket)
+            if increment(counters, 1 + index) == count - 1:
+                _merge(spec, parts, passed, count, sums, out + head.row * out_stride + offset)
+            ticket = increment(counters, 0)
+        passed += count
 
 
 @jit
 def _save(
     spec: Spec,
-    sums: NDArray[np.float32],
-    totals: NDArray[np.float32],
     peaks: NDArray[np.float32],
+    totals: NDArray[np.float32],
+    sums: NDArray[np.float32],
     parts: Floats,
-    first: int,
+    part: int,
 ) -> None:
     """A part is, for each query, its peak, its total and its weighted sum of values."""
     for g in range(spec.group):
-        at = first + g * (spec.head_size + 2)
-        total = np.float32(0)
+        at = (part * spec.group + g) * (spec.head_size + 2)
+        parts[at], parts[at + 1] = peaks[g], 0
         for lane in range(spec.lanes):
-            total += totals[g, lane]
-        parts[at], parts[at + 1] = peaks[g], total
+            parts[at + 1] += totals[g, lane]
         for d in range(spec.head_size):
             parts[at + 2 + d] = sums[g, d]
 
@@ -119,20 +108,19 @@ def _save(
 def _merge(
     spec: Spec, parts: Floats, first: int, count: int, sums: NDArray[np.float32], out: int
 ) -> None:
-    stride = spec.group * (spec.head_size + 2)
+    """Join `count` parts in one softmax. A padding row has a total of 0, and gets zeros."""
+    size = spec.head_size
+    stride = spec.group * (size + 2)
     for g in range(spec.group):
-        start = first + g * (spec.head_size + 2)
+        start = first * stride + g * (size + 2)
         peak, total = LOWEST, 0.0
-        for part in range(count):
-            peak = max(peak, parts[start + part * stride])
-        for d in range(spec.head_size):
+        for at in range(start, start + count * stride, stride):
+            peak = max(peak, parts[at])
+        for d in range(size):
             sums[g, d] = 0
-        for part in range(count):
-            at = start + part * stride
+        for at in range(start, start + count * stride, stride):
             decay = np.float32(math.exp(parts[at] - peak))
             total += decay * parts[at + 1]
-            for d in range(spec.head_size):
+            for d in range(size):
                 sums[g, d] += decay * parts[at + 2 + d]
-        narrow(
-            spec, sums, g * spec.head_size, 1 / total if total else 0.0, out + g * spec.row_bytes
-        )
+        narrow(spec, sums, g * size, 1 / total if total else 0.0, out + g * spec.row_bytes)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from probkv_vllm.kernels.cpu.maths import fold
-from probkv_vllm.kernels.cpu.rows import load_pair, pair_columns
+from probkv_vllm.kernels.cpu.rows import load_vector, vector_columns
 from probkv_vllm.kernels.cpu.runtime import Floats, Int64s, Kernel, increment
 from probkv_vllm.kernels.cpu.simd import BYTE, Int, Pointer, Vector, emitted
 from probkv_vllm.kernels.cpu.spec import Spec
@@ -123,7 +123,7 @@ def _copy_row(spec: Spec, source: Int, target: Int) -> None:
 @emitted
 def _square_row(spec: Spec, row: Int, out: Pointer, index: Int) -> None:
     total = Vector.full(spec.row_lanes, 0.0)
-    for column in pair_columns(spec):
-        first, second = load_pair(spec, row, column)
-        total += first * first + second * second
+    for column in vector_columns(spec):
+        vector = load_vector(spec, row, column)
+        total += vector * vector
     out.store(index, fold(total, Vector.__add__))

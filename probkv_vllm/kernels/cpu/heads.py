@@ -27,7 +27,7 @@ def find_head(step: Step, row: int, kv_head: int) -> Head:
     batch, pool = step.batch, step.pool
     state = batch.states[row]
     run = 2 * ((state * pool.layers + step.layer) * pool.kv_heads + kv_head)
-    start = np.int64(batch.holes[2 * state])
+    start = batch.holes[2 * state]
     end = start + batch.runs[run + 1]
     shift = batch.holes[2 * state + 1] - end
     # A padding row can name the state of a live request.

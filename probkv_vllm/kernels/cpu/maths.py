@@ -11,9 +11,10 @@ from probkv_vllm.kernels.cpu.spec import Spec
 
 # Where a running maximum starts. From −∞, a masked logit would give exp(−∞ + ∞).
 LOWEST = -3e38
-# 2^x on [−½, ½], to float32's precision, highest power first.
+# 2^x on [−½, ½], to float32's precision, highest power first. The constant is exactly 1, or
+# sums would drift with every tile that leaves their peak as it was.
 _EXP2 = np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5])
-_COEFFICIENTS = _EXP2.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+_COEFFICIENTS = [*_EXP2.convert(kind=np.polynomial.Polynomial).coef[:0:-1].tolist(), 1.0]
 # Adding this rounds to an integer, and leaves it in the low bits with an exponent's bias.
 _ROUNDER = 1.5 * 2**23 + 127
 # Smaller results become 0, since a product with them could be subnormal, and so slow.
@@ -50,19 +51,20 @@ def fold(x: Vector, combine: Callable[[Vector, Vector], Vector], lanes: int = 1)
 def four_sums(vectors: Sequence[Vector]) -> Vector:
     """The sum of each of four vectors, for little more than the price of one."""
 
-    def add_neighbours(a: Vector, b: Vector) -> Vector:
+    def weave(x: Vector, y: Vector, pattern: tuple[int, ...]) -> Vector:
         # Shuffles are cheap as long as they stay within 128 bits.
-        evens = [quad + i for quad in range(0, len(a), 4) for i in (0, 2, len(a), len(a) + 2)]
-        return a.pick(evens, b) + a.pick([lane + 1 for lane in evens], b)
+        low = [quad + lane for quad in range(0, len(x), 4) for lane in pattern]
+        return x.pick(low, y) + x.pick([lane + 2 for lane in low], y)
 
     a, b, c, d = vectors
-    return fold(add_neighbours(add_neighbours(a, b), add_neighbours(c, d)), Vector.__add__, 4)
+    singly, doubly = (0, len(a), 1, len(a) + 1), (0, 1, len(a), len(a) + 1)
+    return fold(weave(weave(a, b, singly), weave(c, d, singly), doubly), Vector.__add__, 4)
 
 
 @emitted
 def soft_cap(spec: Spec, logits: Pointer, count: Int, cap: Vector) -> None:
     """x ← cap · tanh(x / cap), for a whole number of vectors."""
-    cap = cap.pick([0] * spec.lanes)
+    cap = cap.spread(spec.lanes)
     inverse = cap.like(1.0) / cap
     for i in loop(count, spec.lanes):
         logits.store(i, cap * tanh(logits.load(i, spec.lanes) * inverse))

@@ -4,18 +4,10 @@ Everything is [something, panel]. So no key or value is ever transposed, both pr
 loop, and a softmax needs no sums across lanes.
 """
 
-import numpy as np
-from numpy.typing import NDArray
-
-from probkv_vllm.kernels.cpu.heads import Head
 from probkv_vllm.kernels.cpu.maths import exp
-from probkv_vllm.kernels.cpu.rows import widen
-from probkv_vllm.kernels.cpu.runtime import jit
 from probkv_vllm.kernels.cpu.simd import Index, Int, Pointer, Variable, Vector, emitted, loop
 from probkv_vllm.kernels.cpu.spec import Spec
-from probkv_vllm.kernels.cpu.views import Step
 
-TILE = 64  # entries widened at a time
 DEPTH = 4  # With a panel's three vectors, twelve sums: all that AVX2's registers hold.
 
 
@@ -23,51 +15,10 @@ def vectors(spec: Spec) -> range:
     return range(0, spec.panel, spec.lanes)
 
 
-@jit
-def query_offset(spec: Spec, step: Step, kv_head: int, query: int, stride: int) -> int:
-    """Bytes into the step's queries or outputs. A KV head numbers its own token by token."""
-    return (
-        query // step.group * stride + (kv_head * step.group + query % step.group) * spec.row_bytes
-    )
-
-
-@jit
-def load_panel(
-    spec: Spec,
-    step: Step,
-    head: Head,
-    first: int,
-    row: NDArray[np.float32],  # [head_size]
-    queries: NDArray[np.float32],  # [head_size, panel]
-    reach: NDArray[np.int64],  # [panel]
-) -> None:
-    """Transpose and scale the queries from `first` on, and say how many entries each one sees.
-
-    Lanes past the row's last query repeat it.
-    """
-    end = step.batch.query_starts[head.row + 1]
-    for lane in range(spec.panel):
-        query = min(first + lane, end * step.group - 1)
-        offset = query_offset(spec, step, head.kv_head, query, step.query_stride)
-        widen(spec, step.query + offset, row, 0)
-        for d in range(spec.head_size):
-            queries[d, lane] = row[d] * np.float32(step.scale)
-        reach[lane] = head.length - (end - 1 - query // step.group)
-
-
-@jit
-def hide_future(
-    spec: Spec, logits: NDArray[np.float32], first: int, count: int, reach: NDArray[np.int64]
-) -> None:
-    for lane in range(spec.panel):
-        for i in range(max(0, reach[lane] - first), count):
-            logits[i, lane] = -np.inf
-
-
 def _multiply(
     spec: Spec,
-    scalars: Pointer,  # DEPTH rows of `length`
-    strides: tuple[int, int],
+    scalars: Pointer,  # [DEPTH, length]
+    strides: tuple[int, int],  # of `scalars`
     panel: Pointer,  # [length, panel]
     length: Index,
     initial: list[list[Vector]],
@@ -88,7 +39,7 @@ def _multiply(
 
 @emitted
 def dot_keys(spec: Spec, keys: Pointer, count: Int, queries: Pointer, logits: Pointer) -> None:
-    """logits ← keys[:count] @ queries, with `count` rounded up to a multiple of DEPTH."""
+    """logits ← keys[:count] @ queries, where `count` is a multiple of DEPTH."""
     size = spec.head_size
     zeros = [[Vector.full(spec.lanes, 0.0) for _ in vectors(spec)]] * DEPTH
     for i in loop(count, DEPTH):

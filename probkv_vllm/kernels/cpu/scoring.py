@@ -6,14 +6,16 @@ weights, and a second one scales and sums them: one product with the keys, where
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from probkv_vllm.geometry import ceil_div
 from probkv_vllm.kernels.cpu.heads import Head, find_head, locate
-from probkv_vllm.kernels.cpu.maths import LOWEST, exp, four_sums, soft_cap
-from probkv_vllm.kernels.cpu.panels import TILE, dot_keys, hide_future, load_panel, soften, vectors
+from probkv_vllm.kernels.cpu.maths import exp, four_sums
+from probkv_vllm.kernels.cpu.panels import vectors
 from probkv_vllm.kernels.cpu.rows import widen
 from probkv_vllm.kernels.cpu.runtime import Floats, Int64s, Kernel, increment, jit, scratch
+from probkv_vllm.kernels.cpu.sheaves import TILE, Sheaf, load_queries, new_sheaf, visible, weigh
 from probkv_vllm.kernels.cpu.simd import Int, Pointer, Vector, emitted, loop
 from probkv_vllm.kernels.cpu.spec import Spec
 from probkv_vllm.kernels.cpu.views import Step, address, group_of, spec_of, step_view
@@ -64,72 +66,64 @@ def _score(
     columns: int,
     kept: int,
 ) -> None:
-    size, panel, kv_heads = spec.head_size, spec.panel, step.pool.kv_heads
-    addresses = scratch((TILE,), np.int64)
-    log_weights = scratch((TILE,), np.float32)
-    keys = scratch((TILE, size), np.float32)
-    tile_sums = scratch((TILE,), np.float32)
-    decays = scratch((panel,), np.float32)
-    spare = scratch((size,), np.float32)
-    queries = scratch((SHEAF // panel, size, panel), np.float32)
-    reach = scratch((SHEAF // panel, panel), np.int64)
-    peaks = scratch((SHEAF // panel, panel), np.float32)
-    totals = scratch((SHEAF // panel, panel), np.float32)
+    panel, kv_heads = spec.panel, step.pool.kv_heads
+    sheaf = new_sheaf(spec, SHEAF // panel)
     factors = scratch((SHEAF // panel, panel), np.float32)
+    tile_sums = scratch((TILE,), np.float32)
     # A tile's weights, and in one more row the peaks that they are relative to.
-    tiles = scratch((SHEAF // panel, kept + 1, TILE + 1, panel), np.float32)
+    tiles = scratch((kept + 1, SHEAF // panel, TILE + 1, panel), np.float32)
 
     ticket = increment(tickets, 0)
     while ticket < heads * shares:
         share, task = ticket % shares, 4 * (ticket // shares // kv_heads)
         head = find_head(step, tasks[task], ticket // shares % kv_heads)
-        start = tasks[task + 1] * step.group
         end = step.batch.query_starts[head.row + 1] * step.group
         origin = (share * kv_heads + head.kv_head) * columns
-        for sheaf in range(start + share * SHEAF, end, shares * SHEAF):
-            panels = -(-min(SHEAF, end - sheaf) // panel)
-            for p in range(panels):
-                load_panel(spec, step, head, sheaf + p * panel, spare, queries[p], reach[p])
-                for lane in range(panel):
-                    peaks[p, lane], totals[p, lane] = LOWEST, 0
+        for start in range(tasks[task + 1] * step.group + share * SHEAF, end, shares * SHEAF):
+            panels = load_queries(spec, step, head, start, sheaf)
+            seen = sheaf.reach[panels - 1, -1]
+            for first in range(0, seen, TILE):
+                _weigh_tile(spec, step, head, sheaf, panels, first, tiles[min(first // TILE, kept)])
 
-            seen = reach[panels - 1, panel - 1]
-            for summing in range(2):
-                for first in range(0, seen, TILE):
-                    place = min(first // TILE, kept)
-                    computing = not summing or place == kept
-                    if computing:
-                        locate(spec, step, head, first, seen, addresses, log_weights)
-                        for i in range(TILE):
-                            widen(spec, addresses[i], keys, i * size)
-                    for i in range(TILE):
-                        tile_sums[i] = 0
-                    for p in range(panels):
-                        count, tile = min(TILE, reach[p, panel - 1] - first), tiles[p, place]
-                        if computing and count > 0:
-                            dot_keys(spec, keys, count, queries[p], tile)
-                            if step.softcap:
-                                soft_cap(spec, tile, count * panel, step.softcap)
-                            if reach[p, 0] < first + count:
-                                hide_future(spec, tile, first, count, reach[p])
-                            soften(spec, tile, log_weights, count, peaks[p], totals[p], decays)
-                            for lane in range(panel):
-                                tile[TILE, lane] = peaks[p, lane]
-                        if summing and count > 0:
-                            for i in range(count, -(-count // 4) * 4):
-                                for lane in range(panel):
-                                    tile[i, lane] = 0
-                            _sum_lanes(spec, tile, count, peaks[p], factors[p], tile_sums)
-                    if summing:
-                        for i in range(min(TILE, seen - first)):
-                            column = _column(head, first + i, tasks[task + 2], tasks[task + 3])
-                            if column >= 0:
-                                sums[origin + column] += tile_sums[i]
-                for q in range(panels * panel):
-                    p, lane = q // panel, q % panel
-                    weight = query_weights[(sheaf + q) // step.group] if sheaf + q < end else 0
-                    factors[p, lane] = weight / (step.group * totals[p, lane])
+            for q in range(panels * panel):
+                p, lane = q // panel, q % panel
+                weight = query_weights[(start + q) // step.group] if start + q < end else 0
+                factors[p, lane] = weight / (step.group * sheaf.totals[p, lane])
+
+            for first in range(0, seen, TILE):
+                tile = tiles[min(first // TILE, kept)]
+                if first // TILE >= kept:
+                    _weigh_tile(spec, step, head, sheaf, panels, first, tile)
+                tile_sums.fill(0)
+                for p in range(panels):
+                    count = visible(sheaf, p, first)
+                    if count > 0:
+                        _sum_lanes(spec, tile[p], count, sheaf.peaks[p], factors[p], tile_sums)
+                for i in range(min(TILE, seen - first)):
+                    column = _column(head, first + i, tasks[task + 2], tasks[task + 3])
+                    if column >= 0:
+                        sums[origin + column] += tile_sums[i]
         ticket = increment(tickets, 0)
+
+
+@jit
+def _weigh_tile(
+    spec: Spec,
+    step: Step,
+    head: Head,
+    sheaf: Sheaf,
+    panels: int,
+    first: int,
+    tile: NDArray[np.float32],  # [panels, TILE + 1, panel]
+) -> None:
+    locate(spec, step, head, first, head.length, sheaf.addresses, sheaf.log_weights)
+    for i in range(TILE):
+        widen(spec, sheaf.addresses[i], sheaf.keys, i * spec.head_size)
+    for p in range(panels):
+        if visible(sheaf, p, first) > 0:
+            weigh(spec, step, sheaf, p, first, tile[p])
+            for lane in range(spec.panel):
+                tile[p, TILE, lane] = sheaf.peaks[p, lane]
 
 
 @jit

@@ -26,6 +26,8 @@ builder: ContextVar[ir.IRBuilder] = ContextVar("builder")
 
 @dataclass(frozen=True)
 class Int:
+    """An index or an address: never negative."""
+
     value: ir.Value
 
     def __add__(self, other: Index) -> "Int":
@@ -33,6 +35,12 @@ class Int:
 
     def __mul__(self, other: Index) -> "Int":
         return Int(builder.get().mul(self.value, _integer(other)))
+
+    def __floordiv__(self, other: int) -> "Int":
+        return Int(builder.get().udiv(self.value, INT64(other)))
+
+    def __mod__(self, other: int) -> "Int":
+        return Int(builder.get().urem(self.value, INT64(other)))
 
     __radd__ = __add__
 
@@ -77,11 +85,13 @@ class Vector:
         mask = ir.VectorType(INT32, len(order))(order)
         return Vector(builder.get().shuffle_vector(self.value, (other or self).value, mask))
 
+    def spread(self, lanes: int) -> "Vector":
+        return self.pick([0] * lanes)
+
     def if_below(self, limit: Operand, then: Operand, otherwise: Operand) -> "Vector":
-        below = builder.get().fcmp_ordered("<", self.value, self.like(limit).value)
-        return Vector(
-            builder.get().select(below, self.like(then).value, self.like(otherwise).value)
-        )
+        emit = builder.get()
+        below = emit.fcmp_ordered("<", self.value, self.like(limit).value)
+        return Vector(emit.select(below, self.like(then).value, self.like(otherwise).value))
 
     def max(self, other: "Vector") -> "Vector":
         return self.if_below(other, other, self)
@@ -108,7 +118,7 @@ class Pointer:
         return Vector(builder.get().load(self._cast(index, vector), align=1))
 
     def broadcast(self, index: Index, lanes: int) -> Vector:
-        return self.load(index, 1).pick([0] * lanes)
+        return self.load(index, 1).spread(lanes)
 
     def store(self, index: Index, vector: Vector) -> None:
         builder.get().store(vector.value, self._cast(index, vector.value.type), align=1)

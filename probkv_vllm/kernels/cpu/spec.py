@@ -42,6 +42,11 @@ class Spec(NamedTuple):
         return min(self.lanes, (self.head_size & -self.head_size) // 2)
 
     @property
+    def tile(self) -> int:
+        """Entries that `decode` takes at once, while the next tile joins them in the L1 cache."""
+        return 64 if self.row_bytes <= 128 else 32
+
+    @property
     def panel(self) -> int:
         """Queries that `prefill` and `score` multiply at once, one in a lane."""
         return 3 * self.lanes

@@ -1,56 +1,53 @@
-"""Decode's inner loops: one group of queries against a tile of entries, read from the pool."""
+"""Decode's inner loops: one group of queries against a tile of entries, read from the pool.
 
+The loops cross a tile several times, in an order that no hardware prefetcher follows. So between
+them they prefetch the next tile, at an even pace. They read it as a few sequential *streams*, since
+a core keeps more lines in flight over several pages than over one.
+"""
+
+from collections.abc import Iterator
 from functools import reduce
+from itertools import product
 
 from probkv_vllm.geometry import ceil_div
 from probkv_vllm.kernels.cpu.maths import exp, fold, four_sums
-from probkv_vllm.kernels.cpu.rows import load_pair, pair_columns
+from probkv_vllm.kernels.cpu.rows import load_vector, vector_columns
 from probkv_vllm.kernels.cpu.simd import Int, Pointer, Variable, Vector, emitted, loop, prefetch
 from probkv_vllm.kernels.cpu.spec import LINE_BYTES, Spec
 
-TILE = 32
-AHEAD = 32
-KEYS = {1: 8, 2: 4, 3: 2, 4: 2}
-PAIRS = {1: 4, 2: 2, 3: 2, 4: 1}
+STREAM = 16  # entries: a page, at the usual block size
 
-
-def _bands(group: int) -> list[range]:
-    """A group's queries, in nearly equal sets whose sums fit in the registers."""
-    size = ceil_div(group, ceil_div(group, 4))
-    return [range(first, min(first + size, group)) for first in range(0, group, size)]
+# A group is taken in bands of up to four queries. By a band's size: enough keys, or vectors of a
+# value, to hide the latency of a multiply-add, and few enough for AVX2's sixteen registers.
+KEYS_AT_ONCE = {1: 8, 2: 4, 3: 2, 4: 2}
+VECTORS_AT_ONCE = {1: 8, 2: 4, 3: 3, 4: 2}
 
 
 @emitted
 def dot_keys(spec: Spec, queries: Pointer, addresses: Pointer, first: Int, logits: Pointer) -> None:
     """logits[g, i] ← queries[g] · the key of entry `first + i`."""
-    lanes, addresses = spec.row_lanes, addresses + first
-    for band in _bands(spec.group):
-        width = KEYS[len(band)]
-        for i in loop(TILE, width):
-            keys = [addresses.integer(i + k) for k in range(width)]
-            sums = {(g, k): Vector.full(lanes, -0.0) for g in band for k in range(width)}
-            for column in pair_columns(spec):
-                if band.start == 0 and column * spec.itemsize % LINE_BYTES == 0:
-                    for k in range(width):
-                        prefetch(addresses.integer(i + k + AHEAD) + column * spec.itemsize)
-                pairs = [load_pair(spec, key, column) for key in keys]
-                for half in range(2):
-                    for g in band:
-                        query = queries.load(g * spec.head_size + column + half * lanes, lanes)
-                        for k, pair in enumerate(pairs):
-                            sums[g, k] += query * pair[half]
-            places, vectors = list(sums), [*sums.values()] * 2
-            for n in range(0, len(places), 4):
-                totals = four_sums(vectors[n : n + 4])
-                for lane in range(0, min(4, len(places) - n), min(4, width)):
-                    g, k = places[n + lane]
-                    logits.store(i + g * TILE + k, totals.pick(range(lane, lane + min(4, width))))
+    lanes, addresses, bands = spec.row_lanes, addresses + first, _bands(spec)
+    early, _ = _divide(_beats(spec), 2)
+    for band, beats in zip(bands, _divide(early, len(bands)), strict=True):
+        width = KEYS_AT_ONCE[len(band)]
+        for i in _cross_tile(spec, addresses, beats, width):
+            sums = dict.fromkeys(product(band, range(width)), Vector.full(lanes, -0.0))
+            for column, k in product(vector_columns(spec), range(width)):
+                key = load_vector(spec, addresses.integer(i + k), column)
+                for g in band:
+                    sums[g, k] += queries.load(g * spec.head_size + column, lanes) * key
+            vectors = [*sums.values()] * 2  # Repeats fill the last four.
+            fours = [four_sums(vectors[n : n + 4]) for n in range(0, len(sums), 4)]
+            for n, g in enumerate(band):
+                four, lane = divmod(n * width, 4)
+                dots = fours[four].pick(range(lane, lane + width), fours[(four + 1) % len(fours)])
+                logits.store(i + g * spec.tile, dots)
 
 
 @emitted
 def soften(
     spec: Spec,
-    logits: Pointer,  # [group, TILE]
+    logits: Pointer,  # [group, tile]
     log_weights: Pointer,
     first: Int,
     peaks: Pointer,  # [group]
@@ -58,16 +55,16 @@ def soften(
     decays: Pointer,  # [group]
 ) -> None:
     """A step of online softmax. Logits become weights, and older sums are due their `decays`."""
-    lanes, tile = spec.lanes, range(0, TILE, spec.lanes)
+    lanes, tile = spec.lanes, range(0, spec.tile, spec.lanes)
     for g in loop(spec.group):
-        row = logits + g * TILE
+        row = logits + g * spec.tile
         corrected = [row.load(i, lanes) + log_weights.load(first + i, lanes) for i in tile]
         old = peaks.load(g, 1)
         peak = fold(reduce(Vector.max, corrected), Vector.max).max(old)
         decay = exp(old - peak)
-        total = totals.load(g * lanes, lanes) * decay.pick([0] * lanes)
+        total = totals.load(g * lanes, lanes) * decay.spread(lanes)
         for i, vector in zip(tile, corrected, strict=True):
-            weights = exp(vector - peak.pick([0] * lanes))
+            weights = exp(vector - peak.spread(lanes))
             row.store(i, weights)
             total += weights
         peaks.store(g, peak)
@@ -80,26 +77,53 @@ def add_values(
     spec: Spec, weights: Pointer, addresses: Pointer, first: Int, decays: Pointer, sums: Pointer
 ) -> None:
     """sums[g] ← decays[g] · sums[g] + Σ_i weights[g, i] · the value of entry `first + i`."""
-    lanes, addresses, columns = spec.row_lanes, addresses + first, pair_columns(spec)
-    for band in _bands(spec.group):
-        width = PAIRS[len(band)]
-        for strip in (columns[n : n + width] for n in range(0, len(columns), width)):
-            held = {
-                index: Variable(sums.load(index, lanes) * decays.broadcast(g, lanes))
-                for g in band
-                for column in strip
-                for index in (g * spec.head_size + column + half for half in (0, lanes))
-            }
-            for i in loop(TILE):
-                value = addresses.integer(i) + spec.row_bytes
-                for column in strip:
-                    if band.start == 0 and column * spec.itemsize % LINE_BYTES == 0:
-                        offset = spec.row_bytes + column * spec.itemsize
-                        prefetch(addresses.integer(i + AHEAD) + offset)
-                    pair = load_pair(spec, value, column)
-                    for g in band:
-                        weight = weights.broadcast(i + g * TILE, lanes)
-                        for half, vector in enumerate(pair):
-                            held[g * spec.head_size + column + half * lanes].add(weight * vector)
-            for index, variable in held.items():
-                sums.store(index, variable.get())
+    lanes, size, columns = spec.row_lanes, spec.head_size, vector_columns(spec)
+    addresses += first
+    passes = [
+        (band, strip)
+        for band in _bands(spec)
+        for strip in _divide(columns, ceil_div(len(columns), VECTORS_AT_ONCE[len(band)]))
+    ]
+    _, late = _divide(_beats(spec), 2)
+    for (band, strip), beats in zip(passes, _divide(late, len(passes)), strict=True):
+        held = {
+            (g, column): Variable(sums.load(g * size + column, lanes) * decays.broadcast(g, lanes))
+            for g, column in product(band, strip)
+        }
+        for i in _cross_tile(spec, addresses, beats, 1):
+            value = addresses.integer(i) + spec.row_bytes
+            for (g, column), variable in held.items():
+                weight = weights.broadcast(i + g * spec.tile, lanes)
+                variable.add(weight * load_vector(spec, value, column))
+        for (g, column), variable in held.items():
+            sums.store(g * size + column, variable.get())
+
+
+def _cross_tile(spec: Spec, addresses: Pointer, beats: range, step: int) -> Iterator[Int]:
+    """`loop(spec.tile, step)`, with some `beats` of the next tile's prefetching spread over it."""
+    turns = min(spec.tile // step, 1 << max(len(beats) - 1, 0).bit_length())  # It divides a tile.
+    for turn in loop(turns):
+        for n in range(ceil_div(len(beats), turns)):
+            beat = turn * len(beats) // turns + beats.start + n
+            entry, line = beat // _lines(spec), beat % _lines(spec)
+            for stream in range(spec.tile, 2 * spec.tile, STREAM):
+                prefetch(addresses.integer(entry + stream) + line * LINE_BYTES)
+        for i in loop(spec.tile // turns, step):
+            yield turn * (spec.tile // turns) + i
+
+
+def _lines(spec: Spec) -> int:
+    return ceil_div(2 * spec.row_bytes, LINE_BYTES)
+
+
+def _beats(spec: Spec) -> range:
+    """A beat prefetches one cache line of every stream."""
+    return range(STREAM * _lines(spec))
+
+
+def _bands(spec: Spec) -> list[range]:
+    return _divide(range(spec.group), ceil_div(spec.group, max(KEYS_AT_ONCE)))
+
+
+def _divide(whole: range, count: int) -> list[range]:
+    return [whole[n * len(whole) // count : (n + 1) * len(whole) // count] for n in range(count)]
