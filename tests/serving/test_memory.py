@@ -9,6 +9,8 @@ from tests.support import replay
 from tests.support.models import random_tokens
 
 POOL_BLOCKS = 519
+# `min_prompt_tokens` keeps the operator's default ratio out of it.
+CAPPED = {"max_entries": 512, "min_prompt_tokens": 10**6}
 
 
 def _stream(server, prompt, compression, max_tokens, **extra):
@@ -111,7 +113,7 @@ def test_pool_for_four_plain_documents_keeps_ten_packed(server):
 
 def test_prompt_larger_than_the_pool_is_served_under_a_cap(operator_server):
     prompt = random_tokens(6000)
-    report = operator_server.generate(prompt, {"max_entries": 512}).report
+    report = operator_server.generate(prompt, CAPPED).report
     assert report["evictions"] == 43
     assert report["entries_kept"] == 384 * 4
     refused = operator_server.post("/v1/completions", {"prompt": prompt, "kv_compression": False})
@@ -124,7 +126,7 @@ def test_long_generation_stays_under_its_planned_blocks(operator_server):
     server = operator_server
     answer, samples = _watch(
         server,
-        lambda: server.generate(random_tokens(10), {"max_entries": 512}, 3000),
+        lambda: server.generate(random_tokens(10), CAPPED, 3000),
         "vllm:kv_cache_usage_perc",
     )
     assert (len(answer.tokens), answer.report["evictions"]) == (3000, 20)

@@ -37,7 +37,7 @@ def load(model, attention="eager"):
 
 @torch.no_grad()
 def next_logprobs(model, tokens, reports=(), last=0):
-    """[position, vocabulary], for the `last` positions or all. With no report, plain transformers."""
+    """[position, vocabulary], for the `last` positions or all. Unmasked, with no report."""
     network, extra = (load(model, "replay"), {"reports": reports}) if reports else (load(model), {})
     logits = network(torch.tensor([tokens]), logits_to_keep=last, **extra).logits
     return logits[0].log_softmax(-1)

@@ -1,0 +1,71 @@
+"""Packing into a real pool, with no engine."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from probkv_vllm import kernels
+from probkv_vllm.cache import eviction as packing
+from probkv_vllm.cache.orders import Evict
+from probkv_vllm.cache.shard import Shard
+from probkv_vllm.cache.store import PackedStore
+from probkv_vllm.geometry import Geometry
+from probkv_vllm.kernels.layout import PackedTables, Pool
+from probkv_vllm.options import Ask, Options
+from probkv_vllm.plan import plan
+
+GEOMETRY = Geometry(layers=3, kv_heads=2, head_size=32, block_size=16, itemsize=4, model_kv_heads=2)
+TAIL, ARENA = [9, 2, 11, 4, 7, 12, 1], [10, 3, 8, 5, 6]
+
+
+def evict(capacity=None, **options):
+    """Evict 100 tokens to 40. Returns what was packed, and the pool before and after."""
+    options = Options(budget=40, proposal="knorm", report="entries", **options)
+    planned = plan(Ask(options=options), 101, 1, GEOMETRY)
+    eviction = replace(planned.evictions[0], capacity=capacity or planned.evictions[0].capacity)
+    before = torch.full((13, GEOMETRY.slots_per_block, 64), torch.nan)
+    before[TAIL] = torch.randn(before[TAIL].shape, generator=torch.Generator().manual_seed(0))
+    pool = Pool.over(before.clone(), GEOMETRY)
+    tables = PackedTables.empty(2, 8, GEOMETRY, torch.device("cpu"))
+    store = PackedStore(tables, kernels.load("cpu"), Shard(GEOMETRY))
+    order = Evict(planned.options, eviction, TAIL, ARENA[: eviction.blocks], ticket=0)
+    return store.evict("request", 0, order, pool), before, pool.entries
+
+
+@pytest.mark.parametrize("sampler", ["priority", "multinomial"])
+def test_kept_entries_move_into_the_arena_and_nothing_else_is_written(sampler):
+    packed, before, after = evict(sampler=sampler, scope="global")
+    paged = before[TAIL].view(7, 3, 2, 16, 64).permute(1, 2, 0, 3, 4).flatten(2, 3)
+    kept = [
+        paged[layer, head, positions]
+        for layer, heads in enumerate(packed.entries.positions)
+        for head, positions in enumerate(heads)
+    ]
+    assert (
+        after[ARENA, : GEOMETRY.packed_per_block]
+        .flatten(0, 1)[: packed.kept]
+        .equal(torch.cat(kept))
+    )
+    others = [block for block in range(13) if block not in ARENA]
+    torch.testing.assert_close(after[others], before[others], rtol=0, atol=0, equal_nan=True)
+
+
+def test_layers_taken_one_at_a_time_keep_the_same_entries(monkeypatch):
+    together, _, _ = evict()
+    monkeypatch.setattr(packing, "_SLAB_ENTRIES", 1)
+    assert evict()[0].entries == together.entries
+
+
+def test_draw_that_overflows_is_drawn_again():
+    first, _, _ = evict(sampler="multinomial")
+    redrawn, _, _ = evict(capacity=first.kept - 1, sampler="multinomial")
+    assert first.kept - 30 < redrawn.kept < first.kept
+
+
+def test_counts_up_to_the_most_draws_survive_packing():
+    packed, _, _ = evict(
+        sampler="multinomial", scope="global", proposal_temperature=1e-3, pooling=1
+    )
+    assert max(max(head) for layer in packed.entries.counts for head in layer) > 2**31
+    assert all(0 <= p < 100 for layer in packed.entries.positions for head in layer for p in head)

@@ -1,0 +1,104 @@
+"""Mixed traffic in a pool that is too small for it. `--soak 2000` runs the long form."""
+
+import random
+import statistics
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import psutil
+import pytest
+
+from tests.support import replay
+from tests.support.models import random_tokens
+
+CLIENTS = 100
+DOCUMENTS = [random_tokens(300, seed=400 + number) for number in range(4)]
+KINDS = [
+    False,
+    {"ratio": 0.75},
+    {"ratio": 0.5, "evict_at": 40},
+    {"budget": 24, "evict_from": 16, "scope": "global"},
+    {"ratio": 0.6, "sampler": "multinomial"},
+    {"ratio": 0.6, "preset": "topk_snapkv"},
+    # `min_prompt_tokens` keeps the operator's default ratio out of it.
+    {"max_entries": 96, "min_prompt_tokens": 999},
+]
+
+
+@dataclass(frozen=True)
+class Job:
+    prompt: list[int]
+    compression: dict | bool
+    max_tokens: int
+
+    @classmethod
+    def draw(cls, chance):
+        shared = chance.choice(DOCUMENTS)[: chance.randint(45, 200)]
+        kind = chance.choice(KINDS)
+        compression = kind and kind | {"report": "entries"}
+        return cls(shared + chance.choices(range(256), k=5), compression, chance.randint(1, 40))
+
+    def run(self, server, **extra):
+        return server.generate(self.prompt, self.compression, self.max_tokens, **extra)
+
+    def hang_up(self, server, after_lines):
+        body = {"prompt": self.prompt, "kv_compression": self.compression, "stream": True}
+        body |= {"max_tokens": 200, "ignore_eos": True}
+        with server.post("/v1/completions", body, stream=True) as response:
+            response.raise_for_status()
+            list(zip(range(after_lines), response.iter_lines(), strict=False))
+
+
+def _resident_bytes(server):
+    port = server.url.rpartition(":")[2]
+    (frontend,) = [each for each in psutil.Process().children() if port in each.cmdline()]
+    return sum(each.memory_info().rss for each in (frontend, *frontend.children(recursive=True)))
+
+
+def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
+    server, chance, count = operator_server, random.Random(0), pytestconfig.getoption("soak")
+    jobs = [Job.draw(chance) for _ in range(count // 4)]
+    alone = [job.run(server, cache_salt=f"alone {number}") for number, job in enumerate(jobs)]
+    # One client in six hangs up, before the first token or a few tokens later.
+    traffic = [
+        (chance.randrange(len(jobs)), chance.choice([0, 6]) if chance.random() < 1 / 6 else None)
+        for _ in range(count)
+    ]
+    resident, preempted = [], server.metric("vllm:num_preemptions_total")
+
+    def client(visit):
+        number, patience = visit
+        if patience is not None:
+            return jobs[number].hang_up(server, patience)
+        answer = jobs[number].run(server, priority=number % 3)
+        resident.append(_resident_bytes(server))
+        return answer
+
+    with ThreadPoolExecutor(CLIENTS) as clients:
+        answers = list(clients.map(client, traffic))
+    preempted = server.metric("vllm:num_preemptions_total") - preempted
+    assert preempted > 0
+    assert server.usage_when_idle() == 0
+
+    rounded = 0
+    for (number, _), answer in zip(traffic, answers, strict=True):
+        if answer is None:
+            continue
+        if all(
+            (answer.report or {}).get(key) == (alone[number].report or {}).get(key)
+            for key in ("positions", "counts")
+        ):
+            replay.assert_same(answer, alone[number])
+            continue
+        rounded += 1  # Rounding has changed a kept entry.
+        if answer.report["evictions"] == 1:
+            replay.assert_matches(server.model, jobs[number].prompt, answer)
+    assert rounded <= count // 50
+
+    quarter = len(resident) // 4
+    settled, final = (statistics.median(resident[n * quarter :][:quarter]) for n in (1, 3))
+    print(
+        f"{count} requests, {answers.count(None)} hung up, {preempted:.0f} preemptions, {rounded} "
+        f"changed by rounding; resident memory {settled / 2**20:.0f} to {final / 2**20:.0f} MiB"
+    )
+    assert final == pytest.approx(settled, rel=0.02)
