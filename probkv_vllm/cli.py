@@ -4,6 +4,7 @@ Only the chosen one is imported, so `probkv --help` waits for neither torch nor 
 """
 
 import argparse
+import io
 import signal
 import sys
 from collections.abc import Sequence
@@ -33,6 +34,7 @@ COMMANDS = {
     "attention-error": Command(
         "evaluation.commands.attention_error", "Measure the error of attention against the ratio."
     ),
+    "bench": Command("evaluation.bench.command", "Time plain against compressed serving."),
     "bench kernels": Command("evaluation.bench.kernels", "Time the kernels on this machine."),
     "doctor": Command("doctor.command", "Check that the plugin and its kernels work here."),
 }
@@ -44,6 +46,8 @@ _EVAL_EXTRA = ("matplotlib", "rich")
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     name = _chosen(words)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Tables have symbols that some locales lack.
     # Unwinding stops any server that the command has started.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

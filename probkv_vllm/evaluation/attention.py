@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import AttentionInterface, AutoModel, AutoTokenizer
+from transformers import AttentionInterface, AutoModelForCausalLM, AutoTokenizer
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 
 from probkv_vllm.estimator import Candidates, select
@@ -74,7 +74,7 @@ def trace(model_name: str, prompt: str) -> Trace:
     device, dtype = ("cuda", "auto") if torch.cuda.is_available() else ("cpu", torch.float32)
     try:
         tokens = AutoTokenizer.from_pretrained(model_name)(prompt, return_tensors="pt").input_ids
-        model = AutoModel.from_pretrained(
+        model = AutoModelForCausalLM.from_pretrained(
             model_name, dtype=dtype, attn_implementation="probkv_trace"
         )
     except (OSError, ValueError) as error:
@@ -83,7 +83,7 @@ def trace(model_name: str, prompt: str) -> Trace:
     if not 3 <= tokens.numel() <= most:
         raise EvaluationError(f"the prompt must have 3 to {most} tokens; it has {tokens.numel()}.")
     with torch.no_grad():
-        model.to(device)(tokens.to(device), use_cache=False)
+        model.base_model.to(device)(tokens.to(device), use_cache=False)
     if not layers:
         raise EvaluationError(f"{model_name} does not use transformers' attention interface.")
     return Trace(*(torch.stack(each) for each in zip(*layers, strict=True)))

@@ -1,6 +1,7 @@
 """What the plots share. They use no pyplot, and so need no display and leave no global state."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from textwrap import fill
@@ -24,7 +25,8 @@ def panels(
     for spare in grid[len(titles) :]:
         spare.remove()
     for axes, title in zip(grid, titles, strict=False):
-        lines = (fill(line, 44) for line in title.replace(" (", "\n(").splitlines())
+        spaced = re.sub(r", ?", ", ", title)  # So that a long name can wrap.
+        lines = (fill(line, 38) for line in spaced.replace(" (", "\n(").splitlines())
         axes.set_title("\n".join(lines), fontsize=10, parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
     return figure, grid[: len(titles)]

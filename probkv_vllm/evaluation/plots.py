@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from probkv_vllm.evaluation import figures
 from probkv_vllm.evaluation.intervals import Estimate
 from probkv_vllm.evaluation.methods import AMOUNTS
+from probkv_vllm.evaluation.scoring import Metric
 from probkv_vllm.evaluation.summary import Section, Summary
 
 # A field of `Row`, which also names the file, and what it is.
@@ -40,6 +41,8 @@ def plot_summary(summary: Summary, folder: Path) -> Iterator[Path]:
             if quantity == "score" and section.full_score:
                 axes.set_ylabel(section.metric or label)
                 axes.axhline(section.full_score.value, color="black", ls=":", label="full cache")
+                if section.metric != Metric.PERPLEXITY:
+                    axes.set_ylim(-0.03, 1.03)
         yield figures.save(figure, f"{summary.model}: {label}, with 95% intervals", path)
 
 

@@ -48,6 +48,6 @@ def test_the_command_writes_errors_that_grow_with_the_ratio(tiny_qwen3, tmp_path
     assert main(["attention-error", tiny_qwen3, *flags]) == 0
     points = json.loads((tmp_path / "attention_error.json").read_text())["points"]
     assert len(points) == 2 * 2 * (2 * 6 + 1)
-    for low, high in zip(points[::2], points[1::2], strict=True):
-        assert 0 < low["error"] < high["error"]
+    low, high = ([p["error"] for p in points if p["ratio"] == ratio] for ratio in (0.1, 0.9))
+    assert 0 < min(low) < max(low) < min(high)
     assert (tmp_path / "attention_error.png").exists()

@@ -77,7 +77,8 @@ def _plot(curves: Curves, ratios: list[float], title: str, path: Path) -> None:
         for index, sampler in enumerate(samplers):
             style = figures.line_style(index, sampler)
             if corrected := curves.get((proposal, sampler, tau)):
-                axes.plot(ratios, corrected, **style | {"label": f"{sampler}, corrected"})
+                style["label"] = f"{sampler}, corrected"
+                axes.plot(ratios, corrected, **style)
                 style |= {"label": f"{sampler}, uncorrected", "linestyle": ":", "marker": ""}
             axes.plot(ratios, curves[proposal, sampler, None], **style)
         axes.set(xlabel="ratio", ylabel="mean absolute error" if tau == temperatures[0] else "")

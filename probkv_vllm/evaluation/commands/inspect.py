@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from probkv_vllm.evaluation import figures, shading
@@ -84,20 +85,24 @@ def _table(inspections: list[Inspection]) -> Table:
 
 
 def _plot_layers(inspections: list[Inspection], title: str, path: Path) -> Path:
-    figure, (axes,) = figures.panels(["Achieved ratio by layer; dotted, over the whole model"])
+    figure, (axes,) = figures.panels(["Achieved ratio (dotted: over all layers)"])
     for index, each in enumerate(inspections):
         style = figures.line_style(index, each.name)
         axes.plot(each.ratios.mean(1), **style)
         axes.axhline(each.report["ratio"], color=style["color"], linestyle=":", linewidth=1)
-    axes.set(xlabel="layer", ylabel="ratio", ylim=(0, 1))
+    axes.set(xlabel="layer", ylabel="ratio")
+    low, high = axes.get_ylim()
+    axes.set_ylim(max(low - 0.05, 0), min(high + 0.05, 1))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figures.save(figure, title, path)
 
 
 def _plot_heads(inspections: list[Inspection], title: str, path: Path) -> Path:
     figure, panels = figures.panels([each.name for each in inspections], most_columns=3)
+    scale = Normalize()
+    scale.autoscale([each.ratios for each in inspections])
     for axes, each in zip(panels, inspections, strict=True):
-        image = axes.imshow(each.ratios.T, vmin=0, vmax=1, cmap="magma_r", aspect="auto")
+        image = axes.imshow(each.ratios.T, norm=scale, cmap="viridis_r", aspect="auto")
         axes.set(xlabel="layer", ylabel="KV head")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))

@@ -117,7 +117,7 @@ class Prompts(Documents):
                 record = record["body"]
             if record.get("messages") is not None:
                 yield _conversation(record)
-            elif record.get("context") is not None:
+            elif record.get("context") or record.get("question"):
                 yield Question(f"{record.text('context').strip()}\n\n", record.text("question"))
             else:
                 yield Question(record.text("prompt"))

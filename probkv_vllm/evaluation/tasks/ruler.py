@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, count, cycle, islice
+from math import isqrt
 from random import Random
 from string import ascii_uppercase
 from typing import ClassVar
@@ -126,8 +127,9 @@ class FrequentWords(Generated):
 
     def question(self, random: Random, padding: int) -> Question:
         # From rank 2, or one word would be most of the text. 64 keeps the first four counts apart.
-        ranked = zip(range(2, padding + 66), invented(random), strict=False)
-        counts = {word: (padding + 64) // rank**2 for rank, word in ranked}
+        scale = padding + 64
+        ranked = zip(range(2, isqrt(scale) + 1), invented(random), strict=False)
+        counts = {word: scale // rank**2 for rank, word in ranked}
         words = [word for word, times in counts.items() for _ in range(times)]
         return _most_often(list(counts)[:3], words, random)
 
