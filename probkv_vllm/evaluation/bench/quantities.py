@@ -1,0 +1,41 @@
+"""Every figure that a workload may give: its name in the JSON, and how it is shown."""
+
+from typing import NamedTuple
+
+
+class Quantity(NamedTuple):
+    label: str
+    style: str
+    compared: bool = False
+    """Also shown as a multiple of plain's."""
+    plotted: bool = True
+
+
+_SPEED, _SECONDS = ",.1f", ".3f"
+
+QUANTITIES = {
+    "output_tokens_per_second": Quantity("end-to-end output tokens/s", _SPEED, compared=True),
+    "decode_tokens_per_second": Quantity("decode tokens/s", _SPEED, compared=True),
+    "prefill_seconds": Quantity("prefill, s", _SECONDS, compared=True),
+    "first_token_seconds": Quantity("time to first token, s", _SECONDS),
+    "last_turn_seconds": Quantity("last turn: time to first token, s", _SECONDS, compared=True),
+    "miss_seconds": Quantity("miss: time to first token, s", _SECONDS, compared=True),
+    "hit_seconds": Quantity("hit: time to first token, s", _SECONDS, compared=True),
+    "hit_over_miss": Quantity("hit ÷ miss", ".3f", plotted=False),
+    "prompt_tokens_per_second": Quantity("prompt tokens/s", _SPEED, plotted=False),
+    "token_seconds": Quantity("time per token, s", ".4f"),
+    "cached_share": Quantity("prompt tokens from a cache", ".1%"),
+    "peak_running": Quantity("running at once, peak", ".0f"),
+    "mean_running": Quantity("running at once, mean", ".1f", plotted=False),
+    "peak_usage": Quantity("cache use, peak", ".0%", plotted=False),
+    "mean_usage": Quantity("cache use, mean", ".0%"),
+    "peak_blocks": Quantity("blocks held", ".0f", compared=True),
+    "tail_blocks": Quantity("of those, in tails", ".0f", plotted=False),
+    "packed_copies": Quantity("the rest, in packed copies", ".2f", plotted=False),
+    "preemptions": Quantity("preemptions", ".0f", plotted=False),
+    "eviction_share": Quantity("prefill spent sampling and packing", ".1%", plotted=False),
+    "first_request_seconds": Quantity("first request, s", _SECONDS, plotted=False),
+    "second_request_seconds": Quantity("second request, s", _SECONDS, plotted=False),
+    "first_over_second": Quantity("first request ÷ second", ".2f"),
+    "achieved_ratio": Quantity("achieved ratio", ".3f", plotted=False),
+}
