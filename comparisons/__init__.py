@@ -1,0 +1,1 @@
+"""Comparisons with NVIDIA's kvpress. They run in an environment of their own."""
