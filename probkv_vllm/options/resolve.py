@@ -151,7 +151,7 @@ class ServerOptions:
 
     def _expand(self, overrides: Overrides) -> Overrides:
         """The options under their preset's. `preset` ends up naming a built-in one, if any."""
-        name = overrides.get("preset")
+        name = overrides.get("preset", "")
         if name in self.presets:
             rest = {key: value for key, value in overrides.items() if key != "preset"}
             return _merge(self._expand(self.presets[name]), rest)

@@ -9,6 +9,8 @@ from vllm import LLM, SamplingParams
 from vllm.exceptions import VLLMValidationError
 from vllm.sampling_params import BeamSearchParams
 
+from probkv_vllm.engine import wire
+
 TEXT = "The quick brown fox jumps over the lazy dog. " * 8
 
 
@@ -28,6 +30,13 @@ def refusal(action):
         return str(error)
 
 
+def admitted(llm, prompt, settings, **flags):
+    """What the engine would be sent. Not every engine can run every kind of input."""
+    process = llm.llm_engine.input_processor.process_inputs
+    request = process("0", prompt, settings, ("generate",), **flags)
+    return json.loads(request.sampling_params.extra_args[wire.ASK])
+
+
 def beam_search_evictions(llm):
     before = REGISTRY.get_sample_value("probkv:eviction_seconds_count")
     llm.beam_search([{"prompt": TEXT}], BeamSearchParams(beam_width=2, max_tokens=2))
@@ -37,7 +46,7 @@ def beam_search_evictions(llm):
 def observe(llm):
     shared = params({"ratio": 0.75}, n=2, temperature=1, skip_clone=True)
     chat = [{"role": "system", "content": "x" * 40}, {"role": "user", "content": TEXT}]
-    embeds = {"prompt_embeds": torch.zeros(300, 64)}
+    embeds = {"type": "embeds", "prompt_embeds": torch.zeros(300, 64)}
     endless = params({"max_entries": 64}, max_tokens=10**18, logit_bias={257: 100})
     return {
         "batch": reports(llm.generate([TEXT[:100], TEXT[:200]], shared)),
@@ -47,13 +56,9 @@ def observe(llm):
         "chat": reports(llm.chat(chat, params({"ratio": 0.5, "evict_after_message": 1}))),
         "endless": reports(llm.generate(TEXT, endless)),
         "bad": refusal(lambda: llm.generate(TEXT, params(75))),
-        "embeds": refusal(lambda: llm.generate(embeds, params(0.5))),
-        "embeds_by_default": reports(llm.generate(embeds, SamplingParams(max_tokens=2))),
-        "streaming_input": refusal(
-            lambda: llm.llm_engine.input_processor.process_inputs(
-                "0", llm.get_tokenizer().encode(TEXT), params(0.5), ("generate",), resumable=True
-            )
-        ),
+        "embeds": refusal(lambda: admitted(llm, embeds, params(0.5))),
+        "embeds_by_default": admitted(llm, embeds, params(None)),
+        "streaming_input": refusal(lambda: admitted(llm, TEXT, params(0.5), resumable=True)),
         "beam_search_evictions": beam_search_evictions(llm),
     }
 
@@ -65,6 +70,5 @@ if __name__ == "__main__":
         additional_config={"probkv": {"default": 0.5}},
         dtype="float32",
         num_gpu_blocks_override=520,
-        enable_prompt_embeds=True,
     )
     print("SEEN", json.dumps(observe(llm)))

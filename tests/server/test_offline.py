@@ -47,7 +47,7 @@ def test_bad_options_raise(seen):
 
 def test_prompt_embeddings_are_refused_but_not_for_the_defaults_sake(seen):
     assert "prompt embeddings" in seen["embeds"]
-    assert "prompt embeddings" in seen["embeds_by_default"][0]["reason"]
+    assert "prompt embeddings" in seen["embeds_by_default"]["reason"]
 
 
 def test_streaming_input_is_refused(seen):

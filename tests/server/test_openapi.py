@@ -1,8 +1,11 @@
 import pytest
+import schemathesis
+from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import strategies as st
 from jsonschema import Draft202012Validator
 
 from probkv_vllm.options import Options
-from tests.server.calls import BODIES, TEXT, get, post
+from tests.server.calls import BODIES, TEXT, get, post, refusal_of, report_of
 
 
 @pytest.fixture(scope="module")
@@ -56,3 +59,26 @@ def test_the_schema_and_the_server_agree(server, schema, value):
 @pytest.mark.parametrize("options", [{"ratio": 0.5, "report": "entries"}, {"budget": 5000}])
 def test_a_report_matches_its_schema(server, schema, options):
     validator(schema, "Report").validate(server.generate(TEXT, options).report)
+
+
+@pytest.mark.parametrize("mode", schemathesis.GenerationMode)
+def test_generated_values_get_a_valid_report_or_our_own_400(server, schema, mode):
+    field = schema["components"]["schemas"]["KVCompression"]
+    body = {"required": True, "content": {"application/json": {"schema": field}}}
+    operation = schemathesis.openapi.from_dict(
+        {"openapi": "3.1.0", "paths": {"/field": {"post": {"requestBody": body, "responses": {}}}}}
+    )["/field"]["POST"]
+
+    @settings(max_examples=60, suppress_health_check=list(HealthCheck))
+    @given(operation.as_strategy(generation_mode=mode), st.sampled_from(list(BODIES)))
+    def check(case, route):
+        assume(not isinstance(case.body, bytes))
+        response = post(server, route, kv_compression=case.body)
+        if response.status_code != 200:
+            assert "kv_compression" in refusal_of(response)
+            return
+        assert mode is schemathesis.GenerationMode.POSITIVE
+        if report := report_of(response):
+            validator(schema, "Report").validate(report)
+
+    check()
