@@ -53,12 +53,12 @@ def _add_to(schema: Schema) -> None:
             component["properties"][FIELD] = {"$ref": _COMPONENTS + "KVCompression"}
         elif model in _REPORTERS:
             component["properties"][FIELD] = {"$ref": _COMPONENTS + "Report"}
-    # vLLM leaves this route's answer undescribed.
-    answer = schema["paths"]["/v1/responses"]["post"]["responses"]["200"]["content"]
-    answer["application/json"]["schema"] = {
-        "type": "object",
-        "properties": {FIELD: {"$ref": _COMPONENTS + "Report"}},
-    }
+    # vLLM leaves this route's answer undescribed. A server that only renders has no such route.
+    if route := schema["paths"].get("/v1/responses"):
+        route["post"]["responses"]["200"]["content"]["application/json"]["schema"] = {
+            "type": "object",
+            "properties": {FIELD: {"$ref": _COMPONENTS + "Report"}},
+        }
 
 
 def _request_field() -> Schema:

@@ -96,10 +96,11 @@ def test_a_tool_call_has_a_report(server, stream):
     # A random model would pad its JSON for ever.
     blanks = server.post("/tokenize", {"prompt": " \t\r\n"}).json()["tokens"]
     parameters = {"type": "object", "properties": {}, "additionalProperties": False}
+    ping = {"name": "ping", "parameters": parameters, "strict": True}
     answer = server.client.chat.completions.create(
         model=server.model,
         messages=MESSAGES,
-        tools=[{"type": "function", "function": {"name": "ping", "parameters": parameters}}],
+        tools=[{"type": "function", "function": ping}],
         tool_choice={"type": "function", "function": {"name": "ping"}},
         logit_bias=dict.fromkeys(blanks, -100),
         max_tokens=120,
