@@ -88,8 +88,8 @@ class ServerOptions:
             where = f"{_WHERE}.presets.{name}"
             if name in PRESETS:
                 raise OptionError(f"{where} would replace a built-in preset; choose another name.")
-            if ":" in name:
-                raise OptionError(f'{where} may not have a colon, which "NAME:preset" needs.')
+            if not name or ":" in name:
+                raise OptionError(f'{where} needs a name with no colon, for "NAME:preset".')
             presets[name] = parse(value, where) or {}
             _require_preset(presets[name].get("preset", "balanced"), PRESETS, where)
         default = parse(given.get("default"), f"{_WHERE}.default")

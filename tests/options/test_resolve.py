@@ -122,6 +122,7 @@ def test_options_that_do_not_add_up_are_refused(server, value, preset, message):
         ({"presets": {"a": {"ratio": 0, "max_entries": 64}}}, r"presets\.a\.ratio of 0"),
         ({"presets": {"paper": 0.5}}, "built-in"),
         ({"presets": {"a:b": 0.5}}, "colon"),
+        ({"presets": {"": 0.5}}, "needs a name"),
     ],
 )
 def test_the_operators_mistakes_are_named(config, message):
