@@ -55,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ModuleNotFoundError as error:
         if (error.name or "").partition(".")[0] not in _EVAL_EXTRA:
             raise
-        return _fail(name, f"it needs the eval extra: pip install '{_DISTRIBUTION}[eval]'")
+        return _fail(name, "it needs the eval extra. In the checkout: pip install '.[eval]'")
     except (EvaluationError, LaunchError, OSError) as error:
         return _fail(name, error)
     except KeyboardInterrupt:

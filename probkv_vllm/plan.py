@@ -8,10 +8,8 @@ import math
 from dataclasses import dataclass
 
 from probkv_vllm.geometry import Geometry, ceil_div
-from probkv_vllm.options import FIELD, Ask, OptionError, Options, ServerOptions
+from probkv_vllm.options import FIELD, Ask, OptionError, Options
 from probkv_vllm.options.schema import LEAST_ROLLING_GAP
-
-MAX_REPORTED_ENTRIES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -45,6 +43,8 @@ class Plan:
     evictions: tuple[Eviction, ...] = ()
     shared: Eviction | None = None
     """The eviction whose arena may serve other requests with the same prefix."""
+    covered: int = 0
+    """The tokens to which `ratio` or `budget` applies, if either does."""
     reason: str | None = None
     """Why there are no evictions, if there are none."""
 
@@ -92,42 +92,7 @@ def plan(ask: Ask, prompt_tokens: int, max_tokens: int, geometry: Geometry) -> P
             reason = f"The request does not pass max_entries ({options.max_entries})."
         return Plan(geometry, options, start, reason=reason)
     shared = max((e for e in evictions if e.point <= point), key=lambda e: e.point, default=None)
-    return Plan(geometry, options, start, evictions, shared)
-
-
-def admit(
-    ask: Ask,
-    prompt_tokens: int,
-    max_tokens: int,
-    geometry: Geometry,
-    pool_blocks: int,
-    server: ServerOptions,
-) -> Ask:
-    """Refuse what the engine could not serve. The server's default steps aside instead."""
-    try:
-        planned = plan(ask, prompt_tokens, max_tokens, geometry)
-        if planned.evictions:
-            _check_limits(planned, ask, prompt_tokens, server)
-            _check_fit(planned, prompt_tokens + max_tokens - 1, pool_blocks)
-            return ask
-    except OptionError as error:
-        if not ask.by_default:
-            raise
-        ask = ask.model_copy(update={"reason": str(error)})
-    check_plain_fit(prompt_tokens, max_tokens, geometry, pool_blocks)
-    return ask
-
-
-def check_plain_fit(
-    prompt_tokens: int, max_tokens: int, geometry: Geometry, pool_blocks: int
-) -> None:
-    """Under `allow_oversized`, a request larger than the pool would block the queue for ever."""
-    if geometry.paged_blocks(0, prompt_tokens + max_tokens - 1) > pool_blocks:
-        raise OptionError(
-            f"A prompt of {prompt_tokens} tokens and up to {max_tokens} output tokens cannot fit "
-            f"this server's KV cache of {pool_blocks * geometry.block_size} tokens. Shorten the "
-            f"prompt, lower max_tokens, or set {FIELD}.max_entries."
-        )
+    return Plan(geometry, options, start, evictions, shared, point - start if keep else 0)
 
 
 def _eviction_point(ask: Ask, prompt_tokens: int) -> int:
@@ -227,33 +192,3 @@ def _capacity(options: Options, geometry: Geometry, keep: int, covered: int) -> 
     if options.max_entries:
         most = min(most, max(options.max_entries - LEAST_ROLLING_GAP // 2, keep + 1))
     return min(math.ceil(budget + pools / 2 + spread), most * geometry.heads)
-
-
-def _check_limits(planned: Plan, ask: Ask, prompt_tokens: int, server: ServerOptions) -> None:
-    options = planned.options
-    if options.budget and server.max_ratio is not None:
-        point = _eviction_point(ask, prompt_tokens)
-        keep, _ = _share(options, planned.start, point, prompt_tokens)
-        least = round((1 - server.max_ratio) * (point - planned.start))
-        if keep and keep < least:
-            raise OptionError(
-                f"{FIELD}.budget must be at least {least} for this prompt, as this server's "
-                f"max_ratio is {server.max_ratio}; got {keep}."
-            )
-    geometry = planned.geometry
-    entries = max(e.keep for e in planned.evictions) * geometry.layers * geometry.model_kv_heads
-    if options.report == "entries" and entries > MAX_REPORTED_ENTRIES:
-        raise OptionError(
-            f'{FIELD}.report "entries" lists at most {MAX_REPORTED_ENTRIES} entries, and this '
-            f'request keeps {entries}. Ask for "heads", or keep fewer.'
-        )
-
-
-def _check_fit(planned: Plan, tokens: int, pool_blocks: int) -> None:
-    peak = planned.peak_blocks(tokens)
-    if peak > pool_blocks:
-        way_out = "a lower max_entries" if planned.options.max_entries else "max_entries"
-        raise OptionError(
-            f"{FIELD}: this request needs {peak} blocks at its peak, and the KV cache has "
-            f"{pool_blocks}. Shorten the prompt, lower max_tokens, keep less, or set {way_out}."
-        )

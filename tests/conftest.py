@@ -1,6 +1,10 @@
 """Models and servers that the whole run shares. Each server starts when a test first needs it."""
 
 import json
+import os
+
+# Before torch loads: the tests' own threads must not spin on cores that their servers need.
+os.environ.setdefault("GOMP_SPINCOUNT", "3000")
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -20,6 +24,10 @@ OPERATOR_OPTIONS = {
     "max_window": 128,
     "allow_oversized": True,
 }
+
+
+def pytest_addoption(parser):
+    parser.addoption("--soak", type=int, default=200, help="requests in the soak test")
 
 
 @pytest.fixture(scope="session")
@@ -48,8 +56,12 @@ def server(tiny_qwen3, logs):
 
 @pytest.fixture(scope="session")
 def operator_server(tiny_llama, logs):
-    """The tiny Llama under `OPERATOR_OPTIONS` and an API key, with a pool of 2,048 tokens."""
+    """The tiny Llama under `OPERATOR_OPTIONS` and an API key, with a pool of 2,048 tokens.
+
+    It schedules asynchronously, as on a GPU, and by priority.
+    """
     arguments = ["--dtype=float32", "--num-gpu-blocks-override=129"]
+    arguments += ["--async-scheduling", "--scheduling-policy=priority"]
     arguments += ["--additional-config", json.dumps({"probkv": OPERATOR_OPTIONS})]
     with running(tiny_llama, *arguments, api_key="secret", log=logs / "operator.log") as server:
         yield server

@@ -4,9 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from probkv_vllm.admission import admit
 from probkv_vllm.geometry import Geometry, ceil_div
 from probkv_vllm.options import OptionError, ServerOptions
-from probkv_vllm.plan import admit, plan
+from probkv_vllm.plan import plan
 
 SMOLLM = Geometry(layers=30, kv_heads=3, head_size=64, block_size=16, itemsize=2, model_kv_heads=3)
 SERVER = ServerOptions()

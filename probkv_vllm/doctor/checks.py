@@ -13,6 +13,7 @@ from probkv_vllm.kernels.layout import Pool
 
 # A few roundings of the type: a GPU rounds the attention to it, and every kernel its output.
 TOLERANCES = {torch.float32: 2e-5, torch.float16: 2e-3, torch.bfloat16: 1.6e-2}
+SCORE_TOLERANCE = 1e-4  # Attention sums are never rounded to the pool's type.
 UNTOUCHED = 77.0  # What `out` holds beforehand, and so afterwards in the other kernel's rows.
 
 
@@ -72,7 +73,7 @@ def check_score(kernels: Kernels, case: Case) -> Result:
             attention = attention_map(query, head.keys, head.log_weights, *case.logits)
             sums = (weights @ attention.mean(1))[-(head.run + tail) :]
             exact[case.layer, h, tail_column - head.run : tail_column + tail] = sums
-    return _compare(scoring.sums, exact, TOLERANCES[case.query.dtype])
+    return _compare(scoring.sums, exact, SCORE_TOLERANCE)
 
 
 def check_norms(kernels: Kernels, case: Case) -> Result:

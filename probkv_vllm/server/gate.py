@@ -11,7 +11,7 @@ from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 from vllm.v1.engine import EngineCoreRequest
 
-from probkv_vllm import plan
+from probkv_vllm import admission
 from probkv_vllm.engine import wire
 from probkv_vllm.engine.config import geometry_of, is_selected, server_options
 from probkv_vllm.geometry import Geometry
@@ -132,8 +132,10 @@ class Gate:
 
     def _admit(self, ask: Ask | None, tokens: int, limit: int) -> Ask | None:
         if ask:
-            return plan.admit(ask, tokens, limit, self._geometry, self._pool_blocks, self.server)
-        plan.check_plain_fit(tokens, limit, self._geometry, self._pool_blocks)
+            return admission.admit(
+                ask, tokens, limit, self._geometry, self._pool_blocks, self.server
+            )
+        admission.check_plain_fit(tokens, limit, self._geometry, self._pool_blocks)
         return None
 
     # The engine starts after the gate is built, and only then are these two known.

@@ -17,13 +17,14 @@ from vllm.v1.outputs import ModelRunnerOutput
 from vllm.v1.request import Request
 from vllm.v1.structured_output import StructuredOutputManager
 
+from probkv_vllm.admission import admit, check_plain_fit
 from probkv_vllm.engine import wire
 from probkv_vllm.engine.blocks import PackingManager
 from probkv_vllm.engine.carriers import orders_of, with_answers
 from probkv_vllm.engine.config import geometry_of
 from probkv_vllm.engine.scheduler import AsyncScheduler, Scheduler
 from probkv_vllm.options import Options, ServerOptions
-from probkv_vllm.plan import admit, check_plain_fit, plan
+from probkv_vllm.plan import plan
 from probkv_vllm.report import Packed
 
 BLOCK = 16

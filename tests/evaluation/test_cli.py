@@ -21,7 +21,7 @@ def test_help_needs_nothing_heavy():
 def test_a_missing_extra_is_named():
     done = run_after("sys.modules['rich'] = None", "eval", "model")
     assert done.returncode == 1
-    assert done.stderr.strip().endswith("pip install 'probkv-vllm[eval]'")
+    assert done.stderr.strip().endswith("pip install '.[eval]'")
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -1,6 +1,7 @@
-"""Tensor and data parallelism."""
+"""Tensor and data parallelism, and LoRA, which shares their servers."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 
@@ -15,7 +16,9 @@ ENTRIES = {"ratio": 0.7, "report": "entries"}
 def two_ranks(request, tmp_path_factory, logs):
     model = models.save(models.llama(kv_heads=request.param), tmp_path_factory.mktemp("ranks"))
     arguments = ["--dtype=float32", "--tensor-parallel-size=2", "--max-model-len=1024"]
-    with running(model, *arguments, log=logs / f"two-ranks-{request.param}.log") as server:
+    arguments += ["--enable-lora"]
+    env = {"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}
+    with running(model, *arguments, env=env, log=logs / f"ranks-{request.param}.log") as server:
         yield server, request.param
 
 
@@ -46,6 +49,20 @@ def test_two_ranks_roll(two_ranks):
     answer = server.generate(prompt, options, 20)
     reports = replay.every_eviction(server, prompt, answer, options, [64, 80, 96, 112])
     replay.assert_matches(server.model, prompt, answer, reports)
+
+
+@pytest.mark.parametrize("length", [12, 100])
+def test_lora_adapter_packs_its_own_copy(two_ranks, tmp_path, length):
+    (server, _), prompt, name = two_ranks, random_tokens(length, seed=63), f"adapter-{length}"
+    adapter, merged = models.save_adapter(server.model, tmp_path)
+    server.post(
+        "/v1/load_lora_adapter", {"lora_name": name, "lora_path": adapter}
+    ).raise_for_status()
+    server.generate(prompt, ENTRIES)
+    for reused in (False, True):
+        answer = replace(server, model=name).generate(prompt, ENTRIES)
+        assert answer.report["reused"] == reused
+        replay.assert_matches(merged, prompt, answer)
 
 
 def test_data_parallel_engines_both_compress(half_server):

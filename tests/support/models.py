@@ -1,8 +1,10 @@
 """Tiny random models, with a byte-level tokenizer: one token for each byte of text."""
 
+import json
 import random
 
 import torch
+from safetensors.torch import save_file
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoModelForCausalLM, LlamaConfig, PreTrainedTokenizerFast, Qwen3Config
 
@@ -75,6 +77,24 @@ def save(config, folder):
         tokenizer_object=tokenizer, eos_token="<|im_end|>", chat_template=_TEMPLATE
     ).save_pretrained(folder)
     return str(folder)
+
+
+def save_adapter(model, folder):
+    """A random LoRA adapter for the keys and values. Returns it, and the model with it merged."""
+    merged, tensors = AutoModelForCausalLM.from_pretrained(model), {}
+    torch.manual_seed(1)
+    for name, module in merged.named_modules():
+        if name.endswith(("k_proj", "v_proj")):
+            down = 0.2 * torch.randn(8, module.in_features)
+            up = 0.2 * torch.randn(module.out_features, 8)
+            module.weight.data += up @ down
+            tensors[f"base_model.model.{name}.lora_A.weight"] = down
+            tensors[f"base_model.model.{name}.lora_B.weight"] = up
+    merged.save_pretrained(folder / "merged")
+    save_file(tensors, folder / "adapter_model.safetensors")
+    config = {"peft_type": "LORA", "r": 8, "lora_alpha": 8, "target_modules": ["k_proj", "v_proj"]}
+    (folder / "adapter_config.json").write_text(json.dumps(config))
+    return str(folder), str(folder / "merged")
 
 
 def random_tokens(count, seed=0):
