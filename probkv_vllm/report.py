@@ -40,18 +40,24 @@ class Report(BaseModel):
     """The `kv_compression` field of a response. Its figures describe the last eviction."""
 
     applied: bool
-    reason: str | None = Field(None, description="Why nothing was evicted, if nothing was.")
+    reason: str | None = Field(default=None, description="Why nothing was evicted, if nothing was.")
     options: Options = Field(description="All of them, resolved. Send them back to pin them.")
-    start: int = Field(0, description="The first position that the eviction covers.")
-    tokens: int = Field(0, description="The eviction point.")
-    ratio: float = Field(0.0, description="The fraction of the covered entries that was evicted.")
+    start: int = Field(default=0, description="The first position that the eviction covers.")
+    tokens: int = Field(default=0, description="The eviction point.")
+    ratio: float = Field(
+        default=0.0, description="The fraction of the covered entries that was evicted."
+    )
     entries_before: int = 0
     entries_kept: int = 0
     blocks_before: int = 0
     blocks_after: int = 0
-    samples: int | None = Field(None, description="The multinomial sampler's m, if there is one.")
+    samples: int | None = Field(
+        default=None, description="The multinomial sampler's m, if there is one."
+    )
     evictions: int = 0
-    reused: bool = Field(False, description="Whether the packed prefix cache spared the prefill.")
+    reused: bool = Field(
+        default=False, description="Whether the packed prefix cache spared the prefill."
+    )
     kept_per_head: list[list[int]] | None = None
     positions: list[list[list[int]]] | None = None
     counts: list[list[list[int]]] | None = None

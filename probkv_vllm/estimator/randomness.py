@@ -22,7 +22,8 @@ class Randomness:
     def keyed(cls, *key: int, layers: Tensor, heads: Tensor) -> "Randomness":
         """A stream for each of the model's `layers` and `heads`, under a common key."""
         state = torch.zeros((), dtype=torch.int64, device=layers.device)
-        for part in (*key, layers[:, None, None], heads[:, None]):
+        parts: list[int | Tensor] = [*key, layers[:, None, None], heads[:, None]]
+        for part in parts:
             state = _scramble(state + part + _STEP)
         return cls(state)
 
