@@ -20,6 +20,7 @@ def admit(
         planned = plan(ask, prompt_tokens, max_tokens, geometry)
         if planned.evictions:
             _check_limits(planned, server)
+            _check_scratch(planned, server)
             _check_fit(planned, prompt_tokens + max_tokens - 1, pool_blocks)
             return ask
     except OptionError as error:
@@ -57,6 +58,23 @@ def _check_limits(planned: Plan, server: ServerOptions) -> None:
         raise OptionError(
             f'{FIELD}.report "entries" lists at most {MAX_REPORTED_ENTRIES} entries, and this '
             f'request keeps {entries}. Ask for "heads", or keep fewer.'
+        )
+
+
+def _check_scratch(planned: Plan, server: ServerOptions) -> None:
+    """Other scopes go a few layers at a time, but `global` holds scores for all of them at once."""
+    if planned.options.scope != "global":
+        return
+    columns = longest_run = 0
+    for eviction in planned.evictions:
+        columns = max(columns, eviction.columns(longest_run))
+        # At worst, one head takes the whole budget, and the others are padded to its length.
+        longest_run = min(eviction.capacity, eviction.point - eviction.start)
+    most = server.max_global_entries // planned.geometry.heads
+    if columns > most:
+        raise OptionError(
+            f'{FIELD}.scope "global" covers at most {most} tokens on this server '
+            f'(max_global_entries), and this request reaches {columns}. Use "layer".'
         )
 
 

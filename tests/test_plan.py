@@ -71,6 +71,16 @@ def test_max_ratio_binds_a_budget():
         admit(server.ask({"budget": 99}), 1001, 16, SMOLLM, 1000, server)
 
 
+@pytest.mark.parametrize(
+    ("value", "prompt", "output"), [({"ratio": 0.5}, 1002, 1), ({"max_entries": 64}, 10, 1100)]
+)
+def test_global_scope_is_bounded_by_its_scratch_memory(value, prompt, output):
+    server = ServerOptions.parse({"max_global_entries": 90_000})
+    admit(server.ask(value), prompt, output, SMOLLM, 1000, server)
+    with pytest.raises(OptionError, match="at most 1000 tokens"):
+        admit(server.ask(value | {"scope": "global"}), prompt, output, SMOLLM, 1000, server)
+
+
 def test_oversized_entries_report_is_refused():
     with pytest.raises(OptionError, match="at most 1000000 entries"):
         admit(SERVER.ask({"ratio": 0.1, "report": "entries"}), 20_000, 1, SMOLLM, 10**6, SERVER)

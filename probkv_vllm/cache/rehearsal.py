@@ -4,10 +4,11 @@ It compiles every kernel, so that the first request does not pause, and shows vL
 profiler what an eviction needs, so that the pool leaves room for it.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from probkv_vllm.cache.orders import Evict, Score
 from probkv_vllm.cache.shard import Shard
@@ -17,34 +18,36 @@ from probkv_vllm.kernels.layout import Batch, Logits, PackedTables, Pool
 from probkv_vllm.options import Ask, Options
 from probkv_vllm.plan import plan
 
-# Global scope holds every layer at once, and a low ratio keeps the most.
-WORST_CASES = (
-    Options(ratio=0.01, scope="global"),
-    Options(ratio=0.01, scope="global", sampler="multinomial"),
-)
 _QUERIES = 2
+
+
+class Widths(NamedTuple):
+    """Of the server's tables. Triton compiles a kernel anew for a multiple of 16."""
+
+    block_table: int
+    arenas: int
 
 
 def rehearse(
     kernels: Kernels,
     shard: Shard,
-    tokens: int,
-    query_heads: int,
+    one_query: Tensor,  # [query heads, head_size], of the pool's type and device
     logits: Logits,
-    dtype: torch.dtype,
-    device: torch.device,
-    cases: Sequence[Options] = WORST_CASES,
+    tokens: int,
+    scope: str,
+    widths: Widths | None = None,
 ) -> None:
     """Evict `tokens` positions. All of them alias block 0, and all of the arena block 1."""
-    geometry = shard.geometry
-    shape = (2, geometry.slots_per_block, 2 * geometry.head_size)
-    pool = Pool.over(torch.zeros(shape, dtype=dtype, device=device), geometry)
-    query = torch.zeros(_QUERIES, query_heads, geometry.head_size, dtype=dtype, device=device)
-    entry = query[:, : geometry.kv_heads].contiguous()
-    tail_blocks = [0] * geometry.paged_blocks(0, tokens + _QUERIES)
-    tables = PackedTables.empty(
-        2, geometry.packed_blocks(tokens * geometry.heads), geometry, device
+    geometry, device = shard.geometry, one_query.device
+    entries = one_query.new_zeros(2, geometry.slots_per_block, 2 * geometry.head_size)
+    pool = Pool.over(entries, geometry)
+    query = one_query.repeat(_QUERIES, 1, 1)
+    needed = Widths(
+        geometry.paged_blocks(0, tokens + _QUERIES), geometry.packed_blocks(tokens * geometry.heads)
     )
+    widths = Widths(*map(max, needed, widths or needed))
+    tail_blocks = [0] * widths.block_table
+    tables = PackedTables.empty(2, widths.arenas, geometry, device)
     store = PackedStore(tables, kernels, shard)
 
     def batch(queries: int, length: int) -> Batch:
@@ -53,9 +56,12 @@ def rehearse(
         starts, lengths, table, states = (torch.tensor(row, device=device).int() for row in rows)
         return Batch(starts, lengths, table, states, tables, int(queries == 1), queries)
 
+    entry = query[:, : geometry.kv_heads].contiguous()
     kernels.write(pool, 0, entry, entry, torch.arange(_QUERIES, device=device))
-    for options in cases:
+    for sampler in ("priority", "multinomial"):
         store.forget("")
+        # A low ratio keeps the most, and so takes the most memory.
+        options = Options.model_validate({"ratio": 0.01, "scope": scope, "sampler": sampler})
         (eviction,) = plan(Ask(options=options), tokens + 1, 1, geometry).evictions
         row = ScoredRow("", Score(options, eviction, tokens), 0, range(_QUERIES))
         scoring = store.begin_scoring([row], _QUERIES)

@@ -10,6 +10,7 @@ from vllm.v1.core.single_type_kv_cache_manager import FullAttentionManager
 from vllm.v1.request import Request
 
 from probkv_vllm.engine.config import server_options
+from probkv_vllm.engine.scoring import ScoringBudget
 from probkv_vllm.engine.sharing import ArenaBlocks, PackedPrefixCache, prefix_key
 from probkv_vllm.plan import Eviction, Plan
 
@@ -56,8 +57,7 @@ class PackingManager(FullAttentionManager):
         super().__init__(*args, **kwargs)
         self.tenants: dict[str, Tenant] = {}
         self.packed_cache = PackedPrefixCache(self.block_pool)
-        self.scoring: dict[str, int] = {}
-        """The columns of attention sums that the workers hold for each request."""
+        self.scoring = ScoringBudget()
 
     @classmethod
     def max_allocated_blocks_per_request(
@@ -138,7 +138,7 @@ class PackingManager(FullAttentionManager):
             if num_tokens > eviction.scored_from:
                 packed = tenant.arena and tenant.arena.packed
                 longest = packed.longest_run if packed else eviction.tail_start - eviction.start
-                self.scoring[request_id] = eviction.columns(longest)
+                self.scoring.book(tenant.request, eviction, eviction.columns(longest))
         return super().allocate_new_blocks(request_id, num_tokens, *args)
 
     def cache_blocks(self, request: Request, num_tokens: int, *args: Any, **kwargs: Any) -> None:
@@ -159,7 +159,7 @@ class PackingManager(FullAttentionManager):
             self.packed_cache.release(tenant.arena)
         arena = tenant.arena = ArenaBlocks(tenant.reserved)
         tenant.reserved, tenant.done = [], eviction.number + 1
-        self.scoring.pop(request_id, None)
+        self.scoring.release(request_id)
 
         if tenant.key and eviction is tenant.plan.shared:
             self.packed_cache.resign(tenant.key, request_id)
@@ -182,7 +182,7 @@ class PackingManager(FullAttentionManager):
         if tenant.arena:
             self.packed_cache.release(tenant.arena)
         self.packed_cache.resign(tenant.key, request_id)
-        self.scoring.pop(request_id, None)
+        self.scoring.release(request_id)
         if tenant.request.is_finished():
             del self.tenants[request_id]
         else:

@@ -40,12 +40,3 @@ def geometry_of(config: VllmConfig, block_size: int | None = None) -> Geometry:
 def kernel_family(device: torch.device) -> Literal["cpu", "gpu"]:
     """Triton's interpreter runs the GPU's kernels on a CPU."""
     return "gpu" if device.type != "cpu" or os.environ.get("TRITON_INTERPRET") == "1" else "cpu"
-
-
-def scoring_budget(config: VllmConfig) -> int:
-    """Once requests hold attention sums for this many tokens, others wait to begin scoring.
-
-    The sums lie outside vLLM's pool, and requests that share a long cached prefix could otherwise
-    hold any amount of them.
-    """
-    return max(config.model_config.max_model_len, 1 << 16)

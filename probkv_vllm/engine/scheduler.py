@@ -13,7 +13,7 @@ from probkv_vllm.cache.orders import Attach, Evict, Orders, Score
 from probkv_vllm.engine import wire
 from probkv_vllm.engine.blocks import PackingManager, Tenant
 from probkv_vllm.engine.carriers import answers_of, send_orders
-from probkv_vllm.engine.config import geometry_of, scoring_budget
+from probkv_vllm.engine.config import geometry_of
 from probkv_vllm.engine.ledger import Ledger
 from probkv_vllm.options import Ask
 from probkv_vllm.plan import plan
@@ -29,12 +29,12 @@ class _Packing(_Base):
         super().__init__(*args, **kwargs)
         self.blocks: PackingManager = self.kv_cache_manager.coordinator.single_type_managers[0]
         self._geometry = geometry_of(self.vllm_config, self.blocks.block_size)
-        self._scoring_budget = scoring_budget(self.vllm_config)
         self._ledger = Ledger()
 
     def add_request(self, request: Request) -> None:
         extra_args = request.sampling_params and request.sampling_params.extra_args
-        if extra_args and wire.ASK in extra_args:
+        # Streaming input sends its later parts, and its end, under the id of the first.
+        if extra_args and wire.ASK in extra_args and request.request_id not in self.requests:
             # The frontend has admitted this very plan, so neither call can refuse it.
             ask = Ask.model_validate_json(extra_args[wire.ASK])
             planned = plan(ask, request.num_prompt_tokens, request.max_tokens, self._geometry)
@@ -71,7 +71,7 @@ class _Packing(_Base):
         if self._should_follow(tenant):
             return 0
         end = min(num_computed_tokens + tokens, eviction.point)
-        if end > eviction.scored_from and not self._may_score(request):
+        if end > eviction.scored_from and not self.blocks.scoring.admits(request, eviction):
             end = eviction.scored_from
         return end - num_computed_tokens
 
@@ -80,10 +80,6 @@ class _Packing(_Base):
         if tenant.request.status == RequestStatus.RUNNING or tenant.hit or not tenant.may_share:
             return False
         return self.blocks.packed_cache.is_coming(tenant.key)
-
-    def _may_score(self, request: Request) -> bool:
-        scoring = self.blocks.scoring
-        return request.request_id in scoring or sum(scoring.values()) < self._scoring_budget
 
     def _update_after_schedule(self, scheduler_output: SchedulerOutput) -> None:
         """The step is final here, so blocks can change hands."""

@@ -46,6 +46,7 @@ def check_config(config: VllmConfig) -> None:
             "speculative decoding": config.speculative_config,
             "KV connectors and KV offloading": connector or cache.kv_offloading_size,
             "quantised KV caches": cache.cache_dtype not in ("auto", _name(model.dtype)),
+            "returning routed experts": config.aux_output_config.enabled,
             "sleep mode": model.enable_sleep_mode,
             "a custom --scheduler-cls": scheduler and not str(scheduler).startswith("probkv_vllm."),
             "the Rust frontend": envs.VLLM_USE_RUST_FRONTEND,

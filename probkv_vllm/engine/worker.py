@@ -17,15 +17,16 @@ from vllm.v1.kv_cache_interface import KVCacheConfig, KVCacheLayerConfig
 from vllm.v1.outputs import AsyncModelRunnerOutput
 
 from probkv_vllm import kernels
-from probkv_vllm.cache.rehearsal import rehearse
+from probkv_vllm.cache.rehearsal import Widths, rehearse
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.cache.store import PackedStore, ScoredRow
 from probkv_vllm.engine import compat
 from probkv_vllm.engine.backend import Attention
 from probkv_vllm.engine.blocks import PackingManager
 from probkv_vllm.engine.carriers import orders_of, with_answers
-from probkv_vllm.engine.config import geometry_of, kernel_family, scoring_budget
+from probkv_vllm.engine.config import geometry_of, kernel_family, server_options
 from probkv_vllm.engine.metadata import MetadataBuilder, Rows
+from probkv_vllm.engine.scoring import most_columns
 from probkv_vllm.engine.support import refuse
 from probkv_vllm.report import Packed
 
@@ -76,7 +77,9 @@ class PackingWorker(Worker):
         ((group,),) = self.model_runner.attn_groups
         self._builder: MetadataBuilder = group.get_metadata_builder()
         self._store = PackedStore(self._builder.tables, self._builder.kernels, self._shard())
-        self._rehearse(_SHORT_REHEARSAL)
+        (block_table,) = self.model_runner.block_tables.input_block_tables
+        widths = Widths(block_table.stride(0), self._builder.tables.arenas.stride(0))
+        self._rehearse(_SHORT_REHEARSAL, "layer", widths)
 
     @torch.inference_mode()
     def execute_model(self, scheduler_output: SchedulerOutput) -> Any:
@@ -141,28 +144,23 @@ class PackingWorker(Worker):
 
     @contextmanager
     def _worst_case_memory(self) -> Iterator[None]:
-        """The attention sums that can be held at once, and beside them the largest eviction."""
-        longest = max(self.model_config.max_model_len, _SHORT_REHEARSAL)
-        # One request may overshoot the budget, and a step's sums stand beside the running totals.
-        columns = 2 * (scoring_budget(self.vllm_config) + longest)
-        sums = torch.empty(self._shard().geometry.heads, columns, device=self.device)
+        """The attention sums that can be held at once, and beside them the largest evictions."""
+        heads, longest = self._shard().geometry.heads, self.model_config.max_model_len
+        sums = torch.empty(heads, most_columns(longest), device=self.device)
         yield
-        self._rehearse(longest)
+        most_global = min(longest, server_options(self.vllm_config).max_global_entries // heads)
+        for scope, tokens in (("layer", longest), ("global", most_global)):
+            self._rehearse(max(tokens, _SHORT_REHEARSAL), scope)
         del sums
 
     @torch.inference_mode()
-    def _rehearse(self, tokens: int) -> None:
+    def _rehearse(self, tokens: int, scope: str, widths: Widths | None = None) -> None:
         modules = self.vllm_config.compilation_config.static_forward_context
         attention = modules[next(iter(self.get_kv_cache_layer_configs()))].impl
-        rehearse(
-            kernels.load(kernel_family(self.device)),
-            self._shard(),
-            tokens,
-            attention.num_heads,
-            attention.logits,
-            self.model_config.dtype,
-            self.device,
-        )
+        size = (attention.num_heads, attention.head_size)
+        query = torch.zeros(size, dtype=self.model_config.dtype, device=self.device)
+        family = kernels.load(kernel_family(self.device))
+        rehearse(family, self._shard(), query, attention.logits, tokens, scope, widths)
 
 
 def _gather_heads(group: Any, tensor: torch.Tensor) -> torch.Tensor:

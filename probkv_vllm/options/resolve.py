@@ -13,6 +13,7 @@ from probkv_vllm.options.schema import FIELD, LEAST_ROLLING_GAP, Options, Positi
 
 _WHERE = "--additional-config probkv"
 _DEFAULT_MIN_PROMPT_TOKENS = 256
+_DEFAULT_MAX_GLOBAL_ENTRIES = 1 << 22
 
 
 class Ask(BaseModel):
@@ -46,12 +47,14 @@ class _Limits(BaseModel):
 
     max_ratio: Share | None = None
     max_window: Positive | None = None
+    max_global_entries: Positive = _DEFAULT_MAX_GLOBAL_ENTRIES
     allow_oversized: bool = False
 
 
 _ALLOWED = {
     "max_ratio": "from 0 to 1",
     "max_window": "an integer of at least 1",
+    "max_global_entries": "an integer of at least 1",
     "allow_oversized": "true or false",
 }
 
@@ -64,6 +67,7 @@ class ServerOptions:
     presets: Mapping[str, Overrides] = field(default_factory=dict)
     max_ratio: float | None = None
     max_window: int | None = None
+    max_global_entries: int = _DEFAULT_MAX_GLOBAL_ENTRIES
     allow_oversized: bool = False
 
     @classmethod

@@ -90,7 +90,7 @@ class Engine:
         self.clients, self.running, self.memory = {}, {}, {}
         self.in_flight, self.events = deque(), Counter()
 
-    def add(self, prompt, max_tokens, compression=None, priority=0, salt=None):
+    def add(self, prompt, max_tokens, compression=None, priority=0, salt=None, **fields):
         """Raises `OptionError` where the frontend would answer 400."""
         sizes, server = (len(prompt), max_tokens, self.geometry), ServerOptions()
         tokens, extra = len(prompt) + max_tokens - 1, None
@@ -102,7 +102,7 @@ class Engine:
             check_plain_fit(*sizes, self.pool_blocks)
             expected = ((), None, self.geometry.paged_blocks(0, tokens))
         request = Request(
-            str(len(self.clients)),
+            fields.pop("request_id", str(len(self.clients))),
             prompt,
             SamplingParams(max_tokens=max_tokens, ignore_eos=True, extra_args=extra),
             None,
@@ -110,8 +110,9 @@ class Engine:
             priority=priority,
             cache_salt=salt,
             block_hasher=get_request_block_hasher(BLOCK, sha256),
+            **fields,
         )
-        client = self.clients[request.request_id] = Client(request, *expected)
+        client = self.clients.setdefault(request.request_id, Client(request, *expected))
         self.scheduler.add_request(request)
         return client
 

@@ -96,7 +96,7 @@ def test_any_traffic_keeps_every_block_accounted_for(start):
         )
         def begin(self, scoring_budget, **options):
             self.engine = start(**options)
-            self.engine.scheduler._scoring_budget = scoring_budget
+            self.engine.scheduler.blocks.scoring.lane_columns = scoring_budget
 
         @rule(
             document=st.sampled_from(DOCUMENTS),
@@ -203,3 +203,24 @@ def test_growing_chat_keeps_its_plain_blocks_over_old_arenas(start):
         engine.add(chat[: 40 * turn], 2, 0.5)
         new = engine.scheduler.schedule().scheduled_new_reqs[0] if turn == 10 else engine.drain()
     assert new.num_computed_tokens == (399 - 64) // 16 * 16
+
+
+def test_long_decode_windows_do_not_hold_up_prefills(start):
+    engine = start(blocks=200, depth=1)
+    engine.scheduler.blocks.scoring.lane_columns = 1
+    slow = engine.add(random_tokens(5), 600, {"max_entries": 256, "window": 256})
+    quick = engine.add(DOCUMENTS[0][:100], 2, 0.5)
+    for _ in range(5):
+        engine.step()
+    assert quick.finished
+    assert not slow.finished
+
+
+def test_end_of_a_streamed_input_is_not_planned_as_a_request(start):
+    """vLLM ends a session with a one-token request that has the session's id."""
+    engine = start(blocks=40, depth=1)
+    session = engine.add(DOCUMENTS[0][:100], 2, resumable=True)
+    engine.step()
+    engine.add([0], 200, {"max_entries": 64}, request_id=session.request.request_id)
+    assert not engine.scheduler.blocks.tenants
+    engine.drain()
