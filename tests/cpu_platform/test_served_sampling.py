@@ -129,7 +129,11 @@ def test_stop_strings_and_bad_words(server, complete):
     assert complete(logit_bias=bias, bad_words=["aaa"], max_tokens=6)["text"] == "aabaab"
 
 
-def test_structured_output(complete):
+@pytest.mark.parametrize("compression", [None, 0.5])
+def test_structured_output(complete, compression):
     pattern = r"[0-9]{3}-[a-f]{4}"
-    choice = complete(structured_outputs={"regex": pattern}, ignore_eos=False)
+    choice = complete(
+        structured_outputs={"regex": pattern}, ignore_eos=False, kv_compression=compression
+    )
+    assert choice.get("kv_compression", {}).get("applied", False) == bool(compression)
     assert re.fullmatch(pattern, choice["text"])
