@@ -6,6 +6,9 @@ from probkv_vllm.options.schema import Options
 # A value of `keep_last` that follows `window`, even when a request overrides that.
 THE_WINDOW = "the window"
 
+# Under `max_entries`, weights multiply and grow a heavy tail. This trades a little bias for it.
+BALANCED_ROLLING_TEMPERATURE = 2.0
+
 _COLUMNS = (
     "proposal", "sampler", "scope", "window", "pooling", "pooling_mix", "keep_first", "keep_last"
 )  # fmt: skip

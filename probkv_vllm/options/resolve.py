@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from probkv_vllm.options.errors import OptionError, nearest, shown
 from probkv_vllm.options.parse import ALTERNATIVES, OFF, Overrides, canonical, parse
-from probkv_vllm.options.presets import PRESETS, THE_WINDOW
+from probkv_vllm.options.presets import BALANCED_ROLLING_TEMPERATURE, PRESETS, THE_WINDOW
 from probkv_vllm.options.schema import FIELD, LEAST_ROLLING_GAP, Options, Positive, Share
 
 _WHERE = "--additional-config probkv"
@@ -147,6 +147,8 @@ class ServerOptions:
             merged["keep_last"] = sys.maxsize if merged["window"] == "all" else merged["window"]
         if "max_entries" in merged:
             merged.setdefault("evict_to", merged["max_entries"] * 3 // 4)
+            if built_in == "balanced":
+                merged.setdefault("weight_temperature", BALANCED_ROLLING_TEMPERATURE)
         options = Options.model_validate(merged)
         _check_rolling(options, where)
         self._check_limits(options, where)

@@ -128,3 +128,16 @@ def test_options_that_do_not_add_up_are_refused(server, value, preset, message):
 def test_the_operators_mistakes_are_named(config, message):
     with pytest.raises(OptionError, match=message):
         ServerOptions.parse(config)
+
+
+@pytest.mark.parametrize(
+    ("value", "temperature"),
+    [
+        ({"max_entries": 512}, 2),
+        ({"max_entries": 512, "weight_temperature": 1}, 1),
+        ({"max_entries": 512, "preset": "paper", "window": 64}, 1),
+        ({"ratio": 0.5}, 1),
+    ],
+)
+def test_balanced_tempers_its_weights_only_when_it_rolls(value, temperature):
+    assert ServerOptions().ask(value).options.weight_temperature == temperature
