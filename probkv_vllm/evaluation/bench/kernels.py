@@ -98,10 +98,13 @@ def gather_sdpa(pool: Pool, layer: int, query: Tensor, block_table: Tensor) -> T
     It is spared log-weights, and takes a request at a time so that its copy stays in the caches.
     """
     geometry = pool.geometry
-    pages = pool.entries.unflatten(1, (geometry.layers, geometry.kv_heads, -1))[:, layer]
+    # Given a strided view, `index_select` would first copy all of it.
+    pages = pool.entries.view(-1, geometry.block_size * 2 * geometry.head_size)
+    heads = layer * geometry.kv_heads + torch.arange(geometry.kv_heads, device=pages.device)
     outputs = []
     for queries, blocks in zip(query, block_table, strict=True):
-        entries = pages.transpose(0, 1).index_select(1, blocks).flatten(1, 2)
+        own = (blocks * geometry.heads + heads[:, None]).flatten()
+        entries = pages.index_select(0, own).view(geometry.kv_heads, -1, 2 * geometry.head_size)
         keys, values = entries.to(query.dtype).chunk(2, -1)
         grouped = queries.unflatten(0, (geometry.kv_heads, -1))
         outputs.append(scaled_dot_product_attention(grouped[None], keys[None], values[None]))
