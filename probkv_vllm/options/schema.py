@@ -82,7 +82,7 @@ class Options(BaseModel):
         64, 'an integer of at least 1, or "all"', "How many of the last queries are scored."
     )
     pooling: Positive = _option(
-        5, "an odd integer of at least 1", "The width of a moving average over the scores."
+        21, "an odd integer of at least 1", "The width of a moving average over the scores."
     )
     pooling_mix: Share = _option(0.5, "from 0 to 1", "That average's share of the score.")
     keep_first: Count = _option(4, "an integer of at least 0", "First entries always kept.")

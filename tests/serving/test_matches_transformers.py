@@ -109,6 +109,6 @@ def test_pooling_temperature_and_uniform_mix_apply_in_that_order(server):
     report = server.generate(prompt, options, 1).report
     scores = replay.scores(server.model, prompt[:-1], "min_var_harmonic", 64)
     free = scores[..., 4:-32]
-    scores[..., 4:-32] = (free + avg_pool1d(free, 5, stride=1, padding=2)) / 2
+    scores[..., 4:-32] = (free + avg_pool1d(free, 21, stride=1, padding=10)) / 2
     pi = 0.9 * scores.sqrt() / scores.sqrt().sum(-1, keepdim=True) + 0.1 / 299
     _assert_served_proposal(report, pi, unprotected=range(4, 299 - 32))
