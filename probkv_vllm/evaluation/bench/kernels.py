@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
-from probkv_vllm.geometry import Geometry
+from probkv_vllm.geometry import Geometry, ceil_div
 from probkv_vllm.kernels import Kernels, load
 from probkv_vllm.kernels.layout import Batch, Logits, PackedTables, Pool
 
@@ -55,7 +55,7 @@ def measure(
     """Each speed is that of the best of several rounds, in which the contenders take turns."""
     kv_heads, group, head_size = shape
     layer_bytes = workload.requests * workload.entries * kv_heads * head_size * 4
-    layers = max(1, -(-workload.megabytes * 10**6 // layer_bytes))
+    layers = max(1, ceil_div(workload.megabytes * 10**6, layer_bytes))
     geometry = Geometry(layers, kv_heads, head_size, BLOCK_SIZE, 2, kv_heads)
     random = torch.Generator().manual_seed(0)
     pool, blocks = _pool(geometry, workload, device, random)
