@@ -1,14 +1,13 @@
 """The sampler's operators. `logits` is [rows, vocabulary]; `idx_mapping` gives each row's slot."""
 
 import math
+from contextlib import suppress
 
 import numba
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-
-from probkv_vllm.cpu_platform.jit import cached_jit
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 # Gumbel noise exceeds -log(_RARE) only where its uniform draw is below _RARE.
@@ -25,18 +24,17 @@ def _split_mix(state: np.uint64, index: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@cached_jit()
+@numba.njit(nogil=True)
 def _gumbel_argmax(
     logits: NDArray[np.float32],
     scales: NDArray[np.float32],
     seeds: NDArray[np.int64],
     positions: NDArray[np.int64],
-) -> NDArray[np.int64]:
-    """argmax(logits + scale · noise) of each row, a draw from softmax(logits / scale)."""
-    tokens = np.zeros(len(logits), np.int64)
+    tokens: NDArray[np.int64],
+) -> None:
+    """argmax(logits + scale · noise), a draw from softmax(logits / scale), where scale > 0."""
     for row, scale in enumerate(scales):
         if scale == 0:
-            tokens[row] = logits[row].argmax()
             continue
         stream = _split_mix(_split_mix(np.uint64(seeds[row]), 0), positions[row])
         best = -math.inf
@@ -49,7 +47,10 @@ def _gumbel_argmax(
             score = logit - scale * math.log(-math.log1p(-uniform))
             if score > best:
                 best, tokens[row] = score, token
-    return tokens
+
+
+with suppress(RuntimeError):  # A read-only installation, run by a user with no home.
+    _gumbel_argmax.enable_caching()
 
 
 def gumbel_sample(
@@ -72,7 +73,9 @@ def gumbel_sample(
     if not apply_temperature:
         scales = np.sign(scales)
     rows = logits.float().contiguous().numpy()
-    return torch.from_numpy(_gumbel_argmax(rows, scales, seeds.numpy()[slots], positions.numpy()))
+    tokens = rows.argmax(1)  # NumPy's has vector instructions, and Numba's has not.
+    _gumbel_argmax(rows, scales, seeds.numpy()[slots], positions.numpy(), tokens)
+    return torch.from_numpy(tokens)
 
 
 def top_k_top_p(logits: Tensor, k: Tensor | None, p: Tensor | None) -> Tensor:

@@ -3,7 +3,6 @@
 from copy import copy
 from typing import Any
 
-import numba
 import torch
 from vllm.config import CompilationMode, VllmConfig
 from vllm.logger import init_logger
@@ -25,10 +24,7 @@ class PortableCpuWorker(CPUWorker):
         vllm_config.parallel_config.assigned_physical_gpu_ids = None
         super().__init__(vllm_config, *args, **kwargs)
 
-        threads = resources.threads(vllm_config)
-        # Numba goes first: when its pool starts, it resets the OpenMP count that torch reads.
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-        torch.set_num_threads(threads)
+        torch.set_num_threads(resources.threads(vllm_config))
         if not self._compiles():
             # vLLM compiles some helpers, such as logprobs, in any mode. That needs a C++ compiler.
             torch.compiler.set_stance("force_eager")

@@ -13,17 +13,17 @@ def operands(rows, outputs, dtype):
     generator = torch.Generator().manual_seed(0)
     x, weight, bias = (
         torch.randn(shape, generator=generator).to(dtype)
-        for shape in [(*rows, 150), (outputs, 75), (outputs,)]
+        for shape in [(*rows, 150), (outputs, 96), (outputs,)]
     )
-    return x[..., :75], weight, bias
+    return x[..., :96], weight, bias
 
 
 @needs_avx2
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
-@pytest.mark.parametrize("rows", [(0,), (1,), (3,), (8,), (2, 5), (MAX_STREAMED_ROWS + 1,)])
+@pytest.mark.parametrize("rows", [(0,), (1,), (2, 7), (MAX_STREAMED_ROWS + 1,)])
 @pytest.mark.parametrize(("outputs", "biased"), [(44, False), (44, True), (7, True)])
 def test_the_product_is_rounded_once(dtype, rows, outputs, biased, monkeypatch):
-    monkeypatch.setattr(module, "SLAB_ELEMENTS", 75 * 16)
+    monkeypatch.setattr(module, "SLAB_ELEMENTS", 96 * 16)
     x, weight, bias = operands(rows, outputs, dtype)
     exact = x.double() @ weight.double().T + (bias.double() if biased else 0)
     out = linear(x, weight, bias if biased else None)

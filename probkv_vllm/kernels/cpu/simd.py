@@ -150,8 +150,17 @@ def loop(stop: Index, step: int = 1) -> Iterator[Int]:
         yield Int(index)
 
 
-def prefetch(address: Int) -> None:
-    read, keep, data = INT32(0), INT32(3), INT32(1)
+def cases(value: Int, constants: Iterable[int]) -> Iterator[int]:
+    """`value` as a constant: the body is emitted for each, and runs for the one that it equals."""
+    emit = builder.get()
+    for constant in constants:
+        with emit.if_then(emit.icmp_unsigned("==", value.value, INT64(constant))):
+            yield constant
+
+
+def prefetch(address: Int, level: int = 1) -> None:
+    """Into the cache of that level."""
+    read, keep, data = INT32(0), INT32(4 - level), INT32(1)
     arguments = [Pointer.to(BYTE, address).value, read, keep, data]
     kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.get().module, kind, "llvm.prefetch.p0")

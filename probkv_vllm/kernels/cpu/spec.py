@@ -52,6 +52,11 @@ class Spec(NamedTuple):
         return 3 * self.lanes
 
     @property
+    def band(self) -> int:
+        """Tokens that a linear layer multiplies at once. One more would spill a register."""
+        return 6 if self.lanes == 16 else 2
+
+    @property
     def label(self) -> str:
         return "_".join(map(str, self))
 

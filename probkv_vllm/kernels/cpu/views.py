@@ -60,6 +60,11 @@ def spec_of(pool: Pool, group: int = 1) -> Spec:
     return _spec(pool.entries.dtype, pool.geometry.head_size, NATIVE_LANES, group)
 
 
+def pair_spec(dtype: torch.dtype) -> Spec:
+    """For rows of any length, read two vectors at a time as if each pair were a key."""
+    return _spec(dtype, 2 * NATIVE_LANES, NATIVE_LANES, 1)
+
+
 def group_of(pool: Pool, query: Tensor) -> int:
     return query.shape[1] // pool.geometry.kv_heads
 
