@@ -1,6 +1,7 @@
 # make install   build .venv from the pins in requirements.txt
 # make serve     start a server; takes MODEL=... and ARGS="..."
 # make test      run the linters and the tests; ARGS="..." goes to pytest
+# make soak      2,000 mixed requests against a server whose pool is too small for them
 # make pins      bring requirements.txt up to date with pyproject.toml and requirements.in
 
 # A config file names its own model, which one on the command line would replace.
@@ -15,7 +16,7 @@ BIN := $(VENV)/bin
 UV := $(or $(shell command -v uv),.uv/bin/uv)
 MICROMAMBA := $(shell command -v micromamba)
 
-.PHONY: install serve test lint tools pins
+.PHONY: install serve test soak lint tools pins
 
 install: $(VENV)/.installed
 
@@ -25,7 +26,10 @@ serve: install
 	$(BIN)/vllm serve $(MODEL) --attention-backend probkv $(LOOPBACK) $(value ARGS)
 
 test: lint tools
-	$(BIN)/pytest $(value ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(value ARGS)
+
+soak: install
+	$(BIN)/pytest -s tests/serving/test_soak.py --soak 2000 $(value ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -30,6 +30,17 @@ def pytest_addoption(parser):
     parser.addoption("--soak", type=int, default=200, help="requests in the soak test")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Under xdist, one worker has the shared servers, and each other module stays in one piece."""
+
+    def is_served(item):
+        return any(name.endswith(("server", "served")) for name in item.fixturenames)
+
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("servers" if is_served(item) else item.path.stem))
+
+
 @pytest.fixture(scope="session")
 def logs(tmp_path_factory):
     return tmp_path_factory.mktemp("logs")
@@ -85,12 +96,14 @@ def smollm_server(logs):
 
 @pytest.fixture(scope="session")
 def half_server(tiny_llama, logs):
-    """float16, and all else unusual: two data-parallel engines, blocks of 32, no prefix cache."""
+    """float16, and all else unusual: two data-parallel engines, blocks of 32, no prefix cache,
+    and Cohere's route."""
     arguments = ["--dtype=float16", "--data-parallel-size=2", "--block-size=32"]
     arguments += [
         "--no-enable-prefix-caching",
         "--num-gpu-blocks-override=33",
         "--max-model-len=1024",
     ]
-    with running(tiny_llama, *arguments, log=logs / "half.log") as server:
+    env = {"VLLM_ENABLE_COHERE_API": "1"}
+    with running(tiny_llama, *arguments, env=env, log=logs / "half.log") as server:
         yield server
