@@ -5,42 +5,21 @@ worker to learn a size, and eviction points never depend on batching.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from probkv_vllm.evictions import Eviction, Evictions, place
 from probkv_vllm.geometry import Geometry, ceil_div
 from probkv_vllm.options import FIELD, Ask, OptionError, Options
-from probkv_vllm.options.schema import LEAST_ROLLING_GAP
-
-
-@dataclass(frozen=True)
-class Eviction:
-    """One eviction. It covers what the last one kept, and positions `tail_start` to `point`."""
-
-    number: int
-    start: int
-    tail_start: int
-    point: int
-    scored_from: int
-    """The first position whose query is scored."""
-    keep: int
-    """Entries per KV head, on average."""
-    capacity: int
-    """The most entries that the sampler may keep, over one rank's heads."""
-    blocks: int
-    """The arena that holds them."""
-
-    def columns(self, longest_run: int) -> int:
-        """The most entries that it covers in one head, given the last eviction's longest run."""
-        return longest_run + self.point - self.tail_start
 
 
 @dataclass(frozen=True)
 class Plan:
     geometry: Geometry
     options: Options
+    prompt_tokens: int
     start: int = 0
     """Positions before this one are never evicted."""
-    evictions: tuple[Eviction, ...] = ()
+    evictions: Evictions = field(default_factory=Evictions)
     shared: Eviction | None = None
     """The eviction whose arena may serve other requests with the same prefix."""
     covered: int = 0
@@ -48,20 +27,33 @@ class Plan:
     reason: str | None = None
     """Why there are no evictions, if there are none."""
 
+    @property
+    def reportable(self) -> range:
+        """The numbers of the evictions that may turn out to be the last, and so be reported."""
+        return range(max(self.evictions.up_to(self.prompt_tokens - 1) - 1, 0), len(self.evictions))
+
+    def lists_entries(self, eviction: Eviction) -> bool:
+        return self.options.report == "entries" and eviction.number in self.reportable
+
     def peak_blocks(self, tokens: int, done: int = 0) -> int:
         """The most blocks held at once on the way to `tokens` positions, after `done` evictions."""
+        last, size = max(self.evictions.up_to(tokens), done), self.geometry.block_size
+        stages = [last]
+        for series in self.evictions.series:
+            # After its first, a series' evictions differ only in how their tails meet the blocks.
+            ahead = range(max(series.numbers.start, done), min(series.numbers.stop, last))
+            stages += ahead[: 1 + size // math.gcd(series.period, size)]
+        return max(self._most_blocks(tokens, stage) for stage in stages)
+
+    def _most_blocks(self, tokens: int, done: int) -> int:
+        """Between one eviction and the next."""
         paged = self.geometry.paged_blocks
-        head, arena, tail_start, peak = 0, 0, 0, 0
-        for eviction in self.evictions[max(done - 1, 0) :]:
-            if eviction.number >= done:
-                if not self.reserves(eviction, tokens):
-                    break
-                tail = paged(tail_start, min(eviction.point, tokens))
-                peak = max(peak, head + arena + tail + eviction.blocks)
-                if eviction.point > tokens:
-                    return peak
-            head, arena, tail_start = paged(0, self.start), eviction.blocks, eviction.point
-        return max(peak, head + arena + paged(tail_start, tokens))
+        before, coming = self.evictions.get(done - 1), self.evictions.get(done)
+        end = min(coming.point, tokens) if coming else tokens
+        reserved = coming.blocks if coming and self.reserves(coming, tokens) else 0
+        if before is None:
+            return paged(0, end) + reserved
+        return paged(0, self.start) + before.blocks + paged(before.point, end) + reserved
 
     def reserves(self, eviction: Eviction, tokens: int) -> bool:
         """Whether a request of `tokens` positions holds the arena for its next eviction yet.
@@ -76,7 +68,7 @@ def plan(ask: Ask, prompt_tokens: int, max_tokens: int, geometry: Geometry) -> P
     """Raises `OptionError` if the options do not suit this prompt."""
     options = ask.options
     if ask.reason:
-        return Plan(geometry, options, reason=ask.reason)
+        return Plan(geometry, options, prompt_tokens, reason=ask.reason)
     point = _eviction_point(ask, prompt_tokens)
     whole = max(options.evict_from, ask.system_tokens if options.keep_system else 0)
     start = ceil_div(whole, geometry.block_size) * geometry.block_size
@@ -86,13 +78,13 @@ def plan(ask: Ask, prompt_tokens: int, max_tokens: int, geometry: Geometry) -> P
         options = _fit_protection(ask, min(budgets))
     # The last output token is never fed to the model, so nothing is evicted for its sake.
     last_point = prompt_tokens + max_tokens - 2
-    evictions = _evictions(options, geometry, start, point, keep, last_point)
+    evictions = place(options, geometry, start, point, keep, last_point)
     if not evictions:
         if options.max_entries:
             reason = f"The request does not pass max_entries ({options.max_entries})."
-        return Plan(geometry, options, start, reason=reason)
-    shared = max((e for e in evictions if e.point <= point), key=lambda e: e.point, default=None)
-    return Plan(geometry, options, start, evictions, shared, point - start if keep else 0)
+        return Plan(geometry, options, prompt_tokens, start, reason=reason)
+    shared, covered = evictions.get(evictions.up_to(point) - 1), point - start if keep else 0
+    return Plan(geometry, options, prompt_tokens, start, evictions, shared, covered)
 
 
 def _eviction_point(ask: Ask, prompt_tokens: int) -> int:
@@ -150,45 +142,3 @@ def _fit_protection(ask: Ask, keep: int) -> Options:
         protection[name] = min(count, room)
         room -= protection[name]
     return ask.options.model_copy(update=protection)
-
-
-def _evictions(
-    options: Options, geometry: Geometry, start: int, point: int, keep: int | None, last_point: int
-) -> tuple[Eviction, ...]:
-    """The eviction at `point`, if there is a `keep`, among those that `max_entries` forces."""
-    evictions: list[Eviction] = []
-    tail_start, packed = start, 0  # `packed` bounds a head's packed entries, on average.
-    while True:
-        full_at = tail_start + options.max_entries - packed if options.max_entries else math.inf
-        if keep and point <= full_at:
-            at, kept, keep = point, keep, None
-            if at == full_at:
-                kept = min(kept, options.evict_to or kept)
-            if kept >= packed + at - tail_start:
-                continue  # Rolling evictions have already left less.
-        elif options.evict_to and full_at <= last_point:
-            at, kept = int(full_at), options.evict_to
-        else:
-            return tuple(evictions)
-        capacity = _capacity(options, geometry, kept, packed + at - tail_start)
-        queries = options.scored_queries
-        scored_from = tail_start if queries is None else max(tail_start, at - queries)
-        blocks = geometry.packed_blocks(capacity)
-        evictions.append(
-            Eviction(len(evictions), start, tail_start, at, scored_from, kept, capacity, blocks)
-        )
-        tail_start, packed = at, ceil_div(capacity, geometry.heads)
-
-
-def _capacity(options: Options, geometry: Geometry, keep: int, covered: int) -> int:
-    budget = keep * geometry.heads
-    if options.sampler != "multinomial":
-        return budget
-    # Each pool's expected count is within 0.5 of its budget, and six standard deviations cover
-    # the draw. A draw that overflows all the same is redrawn.
-    pools = {"global": 1, "layer": geometry.layers, "head": geometry.heads}[options.scope]
-    spread = 6 * math.sqrt(budget * (1 - keep / covered))
-    most = covered
-    if options.max_entries:
-        most = min(most, max(options.max_entries - LEAST_ROLLING_GAP // 2, keep + 1))
-    return min(math.ceil(budget + pools / 2 + spread), most * geometry.heads)

@@ -5,8 +5,9 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
+from probkv_vllm.evictions import Eviction
 from probkv_vllm.options import Options
-from probkv_vllm.plan import Eviction, Plan
+from probkv_vllm.plan import Plan
 
 
 @dataclass(frozen=True)

@@ -81,9 +81,48 @@ def test_global_scope_is_bounded_by_its_scratch_memory(value, prompt, output):
         admit(server.ask(value | {"scope": "global"}), prompt, output, SMOLLM, 1000, server)
 
 
-def test_oversized_entries_report_is_refused():
+def admitted(value, prompt_tokens, max_tokens, choices=1):
+    return admit(SERVER.ask(value), prompt_tokens, max_tokens, SMOLLM, 10**6, SERVER, choices)
+
+
+@pytest.mark.parametrize(
+    ("value", "fits", "too_large"),
+    [
+        ({"ratio": 0.1}, (12_000, 1), (20_000, 1)),
+        ({"budget": 1000}, (2000, 1, 11), (2000, 1, 12)),
+        # Of the evictions in the prompt, only the last can be reported.
+        ({"max_entries": 512}, (100_000, 3000), (100, 5000)),
+    ],
+    ids=["one", "choices", "evictions"],
+)
+def test_entries_report_is_bounded_over_choices_and_evictions(value, fits, too_large):
+    admitted(value | {"report": "entries"}, *fits)
     with pytest.raises(OptionError, match="at most 1000000 entries"):
-        admit(SERVER.ask({"ratio": 0.1, "report": "entries"}), 20_000, 1, SMOLLM, 10**6, SERVER)
+        admitted(value | {"report": "entries"}, *too_large)
+
+
+def test_entries_are_listed_only_for_evictions_that_may_be_the_last():
+    whole = planned({"max_entries": 64, "report": "entries"}, 112, 20)
+    listed = {eviction.point: whole.lists_entries(eviction) for eviction in whole.evictions}
+    assert listed == {64: False, 80: False, 96: True, 112: True, 128: True}
+
+
+def test_window_over_generated_tokens_is_bounded():
+    long = {"max_entries": 4096, "window": 1000}
+    admitted(long, 20_000, 100)
+    admitted(long | {"window": 256}, 10, 20_000)
+    with pytest.raises(OptionError, match="at most 256"):
+        admitted(long, 10, 20_000)
+
+
+def test_plan_of_a_million_evictions_stays_small():
+    whole = planned({"max_entries": 64, "budget": 20}, 2**23, 2**23)
+    assert len(whole.evictions) > 10**6
+    assert len(whole.evictions.series) <= 6
+    assert whole.evictions[len(whole.evictions) - 1].point > 2**24 - 18
+    assert whole.peak_blocks(2**24) == planned(
+        {"max_entries": 64, "budget": 20}, 256, 256
+    ).peak_blocks(512)
 
 
 @given(
@@ -102,14 +141,23 @@ def test_rolling_never_passes_its_cap_or_its_peak(
     value["evict_to"] = data.draw(st.integers(1, cap - 16))
     whole, tokens = planned(value, prompt, output), prompt + output - 1
     assert all(one.point < other.point for one, other in pairwise(whole.evictions))
-    coming, last, most = list(whole.evictions), None, 0
+    assert [eviction.number for eviction in whole.evictions] == list(range(len(whole.evictions)))
+    done = data.draw(st.integers(0, len(whole.evictions)))
+    coming, last, held = list(whole.evictions), None, []
     for length in range(1, tokens + 1):  # Walk through the request, a token at a time.
         tail_start = last.point if last else whole.start
         assert (last.capacity if last else 0) + (length - tail_start) * 90 <= cap * 90
         released = (tail_start - whole.start) // 16
         blocks = ceil_div(length, 16) - released + (last.blocks if last else 0)
-        most = max(most, blocks + (coming[0].blocks if coming else 0))
+        held.append(blocks + (coming[0].blocks if coming else 0))
         if coming and coming[0].point == length:
             last = coming.pop(0)
+            assert (
+                whole.evictions.up_to(length - 1) + 1
+                == whole.evictions.up_to(length)
+                == last.number + 1
+            )
     assert not coming
-    assert whole.peak_blocks(tokens) == most
+    assert whole.peak_blocks(tokens) == max(held)
+    resumed_at = whole.evictions[done - 1].point if done else 0
+    assert whole.peak_blocks(tokens, done) == max(held[resumed_at:])

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from probkv_vllm.evictions import Eviction
 from probkv_vllm.options import Options
-from probkv_vllm.plan import Eviction
 from probkv_vllm.report import Packed
 
 
@@ -11,11 +11,11 @@ from probkv_vllm.report import Packed
 class Attach:
     """Before the step: start from an arena that an earlier request packed."""
 
-    options: Options
     eviction: Eviction
     arena_blocks: list[int]
     packed: Packed
     ticket: int
+    list_entries: bool
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Evict:
     tail_blocks: list[int]
     arena_blocks: list[int]
     ticket: int
+    list_entries: bool = False
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,9 @@ from probkv_vllm.cache.eviction import Packing
 from probkv_vllm.cache.orders import Attach, Evict, Score
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.estimator import Proposal
+from probkv_vllm.evictions import Eviction
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import PackedTables, Pool, Scoring
-from probkv_vllm.options import Options
-from probkv_vllm.plan import Eviction
 from probkv_vllm.report import Packed
 
 
@@ -58,7 +57,7 @@ class PackedStore:
         blocks = upload(order.arena_blocks, self._device)
         arena = Arena(blocks, upload(lengths, self._device), order.packed.longest_run)
         self._publish(request, index, arena, order.eviction)
-        return self._detailed(order.packed, arena, order.options, pool)
+        return self._detailed(order.packed, arena, order, pool)
 
     def begin_scoring(self, rows: list[ScoredRow], tokens: int) -> Scoring:
         """Lay out one kernel call a layer for all of the step's scored rows."""
@@ -100,7 +99,7 @@ class PackedStore:
         packing = Packing(pool, self._kernels, self._shard, order, old, attention)
         arena, kept_per_head, samples = packing.run()
         self._publish(request, index, arena, order.eviction)
-        return self._detailed(Packed(kept_per_head, samples, elapsed()), arena, order.options, pool)
+        return self._detailed(Packed(kept_per_head, samples, elapsed()), arena, order, pool)
 
     def _longest_run(self, request: str) -> int:
         return self._arenas[request][1].longest if request in self._arenas else 0
@@ -113,8 +112,8 @@ class PackedStore:
         self._tables.runs[state] = arena.runs
         self._tables.arenas[state, : len(arena.blocks)] = arena.blocks
 
-    def _detailed(self, packed: Packed, arena: Arena, options: Options, pool: Pool) -> Packed:
-        if options.report != "entries":
+    def _detailed(self, packed: Packed, arena: Arena, order: Attach | Evict, pool: Pool) -> Packed:
+        if not order.list_entries:
             return packed
         return replace(packed, entries=arena.entries(pool, self._shard))
 

@@ -7,6 +7,7 @@ import psutil
 from vllm.platforms.cpu import CpuPlatform
 
 from probkv_vllm.cpu_platform import compat, interpreting
+from probkv_vllm.engine.names import BACKEND, BACKEND_CLASS
 
 # vLLM imports this file while `current_platform` is unresolved, and its config needs that.
 if TYPE_CHECKING:
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from vllm.v1.attention.backends.registry import AttentionBackendEnum
     from vllm.v1.attention.selector import AttentionSelectorConfig
 
-BACKEND = "probkv_vllm.engine.backend.ProbKVBackend"
 WORKER = "probkv_vllm.cpu_platform.worker.PortableCpuWorker"
 
 
@@ -49,7 +49,7 @@ class PortableCpuPlatform(CpuPlatform):
         num_heads: int | None = None,
     ) -> str:
         _check_backend(selected_backend)
-        return BACKEND
+        return BACKEND_CLASS
 
     @classmethod
     def pre_register_and_update(cls, parser: "ArgumentParser | None" = None) -> None:
@@ -89,7 +89,7 @@ class PortableCpuPlatform(CpuPlatform):
 
 
 def _check_backend(backend: "AttentionBackendEnum | None") -> None:
-    if backend is not None and backend.name != "PROBKV":
+    if backend is not None and backend.name != BACKEND:
         raise ValueError(
             f"--attention-backend {backend.name} cannot run here: vLLM found no GPU, and this "
             "build has no attention of its own for a CPU. Use --attention-backend probkv, or "

@@ -7,8 +7,8 @@ from torch import Tensor
 from vllm.v1.attention.backend import AttentionBackend, AttentionImpl, AttentionType, MultipleOf
 from vllm.v1.kv_cache_layout import KVCacheLayout
 
-from probkv_vllm.engine.config import BACKEND
 from probkv_vllm.engine.metadata import Metadata, MetadataBuilder
+from probkv_vllm.engine.names import BACKEND
 from probkv_vllm.engine.support import refuse
 from probkv_vllm.kernels.layout import Logits
 

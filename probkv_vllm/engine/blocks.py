@@ -12,7 +12,8 @@ from vllm.v1.request import Request
 from probkv_vllm.engine.config import server_options
 from probkv_vllm.engine.scoring import ScoringBudget
 from probkv_vllm.engine.sharing import ArenaBlocks, PackedPrefixCache, prefix_key
-from probkv_vllm.plan import Eviction, Plan
+from probkv_vllm.evictions import Eviction
+from probkv_vllm.plan import Plan
 
 
 @dataclass(eq=False)
@@ -32,7 +33,7 @@ class Tenant:
 
     @property
     def upcoming(self) -> Eviction | None:
-        return self.plan.evictions[self.done] if self.done < len(self.plan.evictions) else None
+        return self.plan.evictions.get(self.done)
 
     @property
     def may_share(self) -> bool:
@@ -161,7 +162,7 @@ class PackingManager(FullAttentionManager):
         tenant.reserved, tenant.done = [], eviction.number + 1
         self.scoring.release(request_id)
 
-        if tenant.key and eviction is tenant.plan.shared:
+        if tenant.key and eviction == tenant.plan.shared:
             self.packed_cache.resign(tenant.key, request_id)
             self.packed_cache.add(tenant.key, arena)
         # Reclaim first what will not be used again. A chosen eviction point marks a document, whose

@@ -8,12 +8,9 @@ from vllm.config import VllmConfig
 from vllm.platforms import current_platform
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
 
-from probkv_vllm.engine.config import BACKEND, is_selected, server_options
+from probkv_vllm.engine.config import is_selected, server_options
+from probkv_vllm.engine.names import BACKEND, BACKEND_CLASS, SCHEDULERS, WORKERS
 from probkv_vllm.engine.support import check_config
-
-_BACKEND_CLASS = "probkv_vllm.engine.backend.ProbKVBackend"
-_SCHEDULERS = "probkv_vllm.engine.scheduler."
-_WORKERS = "probkv_vllm.engine.worker."
 
 
 @cache
@@ -30,7 +27,7 @@ def backend_member() -> AttentionBackendEnum:
 
     Retired when a spawned engine loads plugins before it unpickles its configuration.
     """
-    member = AttentionBackendEnum.register(BACKEND, _BACKEND_CLASS)
+    member = AttentionBackendEnum.register(BACKEND, BACKEND_CLASS)
     member.__reduce_ex__ = lambda protocol: (backend_member, ())
     return member
 
@@ -51,9 +48,9 @@ def _configure_from_the_flag() -> None:
         if ours:
             scheduler, parallel = config.scheduler_config, config.parallel_config
             twin = "AsyncScheduler" if scheduler.async_scheduling else "Scheduler"
-            scheduler.scheduler_cls = _SCHEDULERS + twin
-            if not parallel.worker_cls.startswith(_WORKERS):
-                parallel.worker_cls = _WORKERS + parallel.worker_cls.replace(".", ":")
+            scheduler.scheduler_cls = SCHEDULERS + twin
+            if not parallel.worker_cls.startswith(WORKERS):
+                parallel.worker_cls = WORKERS + parallel.worker_cls.replace(".", ":")
 
     current_platform.check_and_update_config = check_and_update_config
 
@@ -64,7 +61,7 @@ def _honour_the_flag_on_cpus() -> None:
 
     def get_attn_backend_cls(selected: object, *args: Any, **kwargs: Any) -> str:
         if selected is backend_member():
-            return _BACKEND_CLASS
+            return BACKEND_CLASS
         return platform_choice(selected, *args, **kwargs)
 
     current_platform.get_attn_backend_cls = get_attn_backend_cls

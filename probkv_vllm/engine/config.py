@@ -7,10 +7,9 @@ import torch
 from vllm.config import VllmConfig
 from vllm.utils.torch_utils import get_kv_cache_torch_dtype
 
+from probkv_vllm.engine.names import BACKEND
 from probkv_vllm.geometry import Geometry
 from probkv_vllm.options import ServerOptions
-
-BACKEND = "PROBKV"
 
 
 def is_selected(config: VllmConfig) -> bool:

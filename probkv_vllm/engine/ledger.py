@@ -8,7 +8,8 @@ from vllm.v1.engine import EngineCoreOutput
 from probkv_vllm import report
 from probkv_vllm.engine import wire
 from probkv_vllm.engine.sharing import ArenaBlocks
-from probkv_vllm.plan import Eviction, Plan
+from probkv_vllm.evictions import Eviction
+from probkv_vllm.plan import Plan
 
 
 @dataclass

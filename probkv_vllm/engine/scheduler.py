@@ -63,7 +63,7 @@ class _Packing(_Base):
     def _reserve_prefill_lookahead(
         self, request: Request, num_computed_tokens: int, num_new_tokens: int
     ) -> int:
-        """Clip the chunk, with no side effect: a preemption may yet undo this step's scheduling."""
+        """Clip the chunk, but take nothing: a preemption may yet undo this step's scheduling."""
         tokens = super()._reserve_prefill_lookahead(request, num_computed_tokens, num_new_tokens)
         tenant = self.blocks.tenants.get(request.request_id)
         if tenant is None or (eviction := tenant.upcoming) is None:
@@ -99,7 +99,7 @@ class _Packing(_Base):
             eviction = tenant.plan.evictions[tenant.done - 1]
             ticket = self._ledger.ticket(request_id, eviction, arena, attached=True)
             orders.attach[request_id] = Attach(
-                tenant.plan.options, eviction, arena.block_ids, arena.packed, ticket
+                eviction, arena.block_ids, arena.packed, ticket, tenant.plan.lists_entries(eviction)
             )
 
     def _order_eviction(self, tenant: Tenant, orders: Orders) -> None:
@@ -110,7 +110,14 @@ class _Packing(_Base):
         if eviction and end == eviction.point:
             tail, arena = self.blocks.evict(tenant, eviction)
             ticket = self._ledger.ticket(request_id, eviction, arena, attached=False)
-            orders.evict[request_id] = Evict(options, eviction, tail, arena.block_ids, ticket)
+            orders.evict[request_id] = Evict(
+                options,
+                eviction,
+                tail,
+                arena.block_ids,
+                ticket,
+                tenant.plan.lists_entries(eviction),
+            )
 
     def update_from_output(
         self, scheduler_output: SchedulerOutput, model_runner_output: ModelRunnerOutput

@@ -7,6 +7,7 @@ from vllm import envs
 from vllm.config import VllmConfig
 from vllm.platforms import current_platform
 
+from probkv_vllm.engine.names import SCHEDULERS
 from probkv_vllm.geometry import POSITION_BITS
 
 SUPPORTED_VLLM = "0.35"
@@ -43,12 +44,14 @@ def check_config(config: VllmConfig) -> None:
             "context parallelism": parallel.decode_context_parallel_size > 1
             or parallel.prefill_context_parallel_size > 1,
             "dual-batch overlap": parallel.use_ubatching,
+            "fault tolerance": parallel.enable_fault_tolerance,
+            "elastic expert parallelism": parallel.enable_elastic_ep,
             "speculative decoding": config.speculative_config,
             "KV connectors and KV offloading": connector or cache.kv_offloading_size,
             "quantised KV caches": cache.cache_dtype not in ("auto", _name(model.dtype)),
             "returning routed experts": config.aux_output_config.enabled,
             "sleep mode": model.enable_sleep_mode,
-            "a custom --scheduler-cls": scheduler and not str(scheduler).startswith("probkv_vllm."),
+            "a custom --scheduler-cls": scheduler and not str(scheduler).startswith(SCHEDULERS),
             "the Rust frontend": envs.VLLM_USE_RUST_FRONTEND,
             f"a max_model_len above {2**POSITION_BITS}": model.max_model_len > 2**POSITION_BITS,
             "MLA models": model.use_mla,

@@ -75,11 +75,11 @@ class Tova(Proposal, name="tova"):
 
     def log_score(self, entries: Candidates) -> Tensor:
         # After an earlier eviction, a column is a different token in each head.
-        positions = entries.positions.clamp(min=0)
-        by_position = entries.attention.new_zeros(*positions.shape[:2], entries.tokens)
-        by_position.scatter_add_(-1, positions, entries.attention * entries.present)
-        mean = entries.all_heads(by_position).mean(1, keepdim=True)
-        return mean.expand_as(by_position).gather(-1, positions).log()
+        positions = entries.positions.clamp(min=0).flatten(1)
+        by_position = entries.attention.new_zeros(len(positions), entries.tokens)
+        by_position.scatter_add_(1, positions, (entries.attention * entries.present).flatten(1))
+        total = entries.all_heads(by_position[:, None]).sum(1)
+        return total.gather(1, positions).view_as(entries.attention).log()
 
 
 class KeyNorm(Proposal, name="knorm"):

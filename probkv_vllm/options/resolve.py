@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from probkv_vllm.options.ask import Ask
 from probkv_vllm.options.errors import OptionError, nearest, shown
 from probkv_vllm.options.parse import ALTERNATIVES, OFF, Overrides, canonical, parse
 from probkv_vllm.options.presets import BALANCED_ROLLING_TEMPERATURE, PRESETS, THE_WINDOW
@@ -14,32 +15,6 @@ from probkv_vllm.options.schema import FIELD, LEAST_ROLLING_GAP, Options, Positi
 _WHERE = "--additional-config probkv"
 _DEFAULT_MIN_PROMPT_TOKENS = 256
 _DEFAULT_MAX_GLOBAL_ENTRIES = 1 << 22
-
-
-class Ask(BaseModel):
-    """A request's resolved options, and what only the frontend knows. The engine plans from it."""
-
-    model_config = ConfigDict(frozen=True)
-
-    options: Options
-    pinned: tuple[str, ...] = ()
-    """Of `keep_first` and `keep_last`, those that the request set itself, which never shrink."""
-    by_default: bool = False
-    """The request said nothing, so it must not fail because of compression."""
-    fills_budget: bool = False
-    """The preset's protection may take the whole budget, not just half."""
-    system_tokens: int = 0
-    """The leading system messages and the tools, in tokens."""
-    message_end: int | None = None
-    """Where `evict_after_message` falls, in tokens."""
-    reason: str | None = None
-    """Why the server's default cannot apply to this request."""
-
-    def declined(self, reason: str) -> "Ask":
-        """The server's default steps aside for this reason. A request's own wish is refused."""
-        if not self.by_default:
-            raise OptionError(reason)
-        return self.model_copy(update={"reason": reason})
 
 
 class _Limits(BaseModel):

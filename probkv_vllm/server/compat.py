@@ -12,7 +12,7 @@ from typing import Any
 from probkv_vllm.engine.config import is_selected
 from probkv_vllm.server import conversation, outputs, serving
 from probkv_vllm.server.call import Call
-from probkv_vllm.server.gate import Gate
+from probkv_vllm.server.gate import ENGINE_POOLS, Gate
 from probkv_vllm.server.imports import when_imported
 
 _OPENAI = "vllm.entrypoints.openai"
@@ -22,6 +22,7 @@ _OPENAI = "vllm.entrypoints.openai"
 def install() -> None:
     for module, patch in {
         "vllm.v1.engine.input_processor": _gate_every_request,
+        "vllm.v1.engine.core_client": _note_each_pool,
         "vllm.v1.engine.async_llm": _refuse_early_and_collect_reports,
         "vllm.renderers.base": _locate_messages,
         "vllm.v1.engine.output_processor": _latch_reports,
@@ -62,6 +63,18 @@ def _gate_every_request(module: ModuleType) -> None:
         if request.sampling_params is not None:
             self.probkv_gate.stamp(request, prompt, params)
         return request
+
+
+def _note_each_pool(module: ModuleType) -> None:
+    """Retired when the frontend keeps each data-parallel engine's blocks, and not just the sum."""
+
+    @_around(module.MPClient, "_apply_ready_response")
+    def apply_ready_response(original: Any, self: Any, payload: bytes) -> None:
+        config, cache = self.vllm_config, self.vllm_config.cache_config
+        before = cache.num_gpu_blocks or 0
+        original(self, payload)
+        if is_selected(config) and (blocks := (cache.num_gpu_blocks or 0) - before):
+            vars(config).setdefault(ENGINE_POOLS, []).append(blocks)
 
 
 def _refuse_early_and_collect_reports(module: ModuleType) -> None:

@@ -27,6 +27,8 @@ NEEDS_FLAG = (
     f"{FIELD} needs vLLM to be started with --attention-backend probkv "
     '(offline, LLM(..., attention_backend="probkv")).'
 )
+ENGINE_POOLS = "probkv_engine_pools"
+"""An attribute of the frontend's config: the blocks of each engine that runs in another process."""
 _OBSTACLES = {
     "embeds": "prompt embeddings",
     "multimodal": "multimodal input",
@@ -113,30 +115,31 @@ class Gate:
             most = min(params.max_tokens or room, room)
             open_ended = params.max_tokens is None or (call is not None and call.open_ended)
             least = min(max(params.min_tokens, 1), most) if open_ended else most
-            return self._admit_longest(ask, tokens, range(most, least - 1, -1))
+            return self._admit_longest(ask, tokens, params.n, range(most, least - 1, -1))
 
-    def _admit_longest(self, ask: Ask | None, tokens: int, limits: range) -> tuple[Ask | None, int]:
+    def _admit_longest(
+        self, ask: Ask | None, tokens: int, choices: int, limits: range
+    ) -> tuple[Ask | None, int]:
         """Admit the request with the first of these falling limits on its output that fits."""
+
+        def admit(limit: int) -> Ask | None:
+            sizes = tokens, limit, self._geometry, self._pool_blocks
+            if ask:
+                return admission.admit(ask, *sizes, self.server, choices)
+            admission.check_plain_fit(*sizes)
+            return None
 
         def fits(limit: int) -> bool:
             try:
-                self._admit(ask, tokens, limit)
-            except OptionError:
+                admit(limit)
+            except admission.DoesNotFitError:
                 return False
             return True
 
         limit = limits[0]
         if len(limits) > 1 and not fits(limit):
             limit = limits[bisect_left(limits[:-1], True, key=fits)]
-        return self._admit(ask, tokens, limit), limit
-
-    def _admit(self, ask: Ask | None, tokens: int, limit: int) -> Ask | None:
-        if ask:
-            return admission.admit(
-                ask, tokens, limit, self._geometry, self._pool_blocks, self.server
-            )
-        admission.check_plain_fit(tokens, limit, self._geometry, self._pool_blocks)
-        return None
+        return admit(limit), limit
 
     # The engine starts after the gate is built, and only then are these two known.
 
@@ -146,12 +149,6 @@ class Gate:
 
     @cached_property
     def _pool_blocks(self) -> int:
-        """One engine's, less the null block. vLLM adds up the engines that this frontend feeds."""
-        parallel = self._config.parallel_config
-        if parallel.data_parallel_rank_local is not None:
-            engines = 1
-        elif parallel.local_engines_only:
-            engines = parallel.data_parallel_size_local
-        else:
-            engines = parallel.data_parallel_size
-        return self._config.cache_config.num_gpu_blocks // engines - 1
+        """The smallest engine's, less the null block: a request may be sent to any of them."""
+        in_process = [self._config.cache_config.num_gpu_blocks]
+        return min(getattr(self._config, ENGINE_POOLS, in_process)) - 1

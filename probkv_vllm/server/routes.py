@@ -47,7 +47,12 @@ async def _honour_or_refuse(request: HTTPConnection) -> None:
 
 async def _body(request: HTTPConnection) -> dict[str, Any]:
     """The very dictionary that FastAPI validates next, so nothing is parsed twice."""
-    if not isinstance(request, Request) or "json" not in request.headers.get("content-type", ""):
+    if not isinstance(request, Request):
+        return {}
+    kind = request.headers.get("content-type", "")
+    if kind.startswith("multipart/form-data"):  # The audio routes.
+        return dict(await request.form())
+    if "json" not in kind:
         return {}
     try:
         body = await request.json()

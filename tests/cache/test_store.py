@@ -21,7 +21,7 @@ TAIL, ARENA = [9, 2, 11, 4, 7, 12, 1], [10, 3, 8, 5, 6]
 
 def evict(capacity=None, **options):
     """Evict 100 tokens to 40. Returns what was packed, and the pool before and after."""
-    options = Options(budget=40, proposal="knorm", report="entries", **options)
+    options = Options(budget=40, proposal="knorm", **options)
     planned = plan(Ask(options=options), 101, 1, GEOMETRY)
     eviction = replace(planned.evictions[0], capacity=capacity or planned.evictions[0].capacity)
     before = torch.full((13, GEOMETRY.slots_per_block, 64), torch.nan)
@@ -29,7 +29,9 @@ def evict(capacity=None, **options):
     pool = Pool.over(before.clone(), GEOMETRY)
     tables = PackedTables.empty(2, 8, GEOMETRY, torch.device("cpu"))
     store = PackedStore(tables, kernels.load("cpu"), Shard(GEOMETRY))
-    order = Evict(planned.options, eviction, TAIL, ARENA[: eviction.blocks], ticket=0)
+    order = Evict(
+        planned.options, eviction, TAIL, ARENA[: eviction.blocks], ticket=0, list_entries=True
+    )
     return store.evict("request", 0, order, pool), before, pool.entries
 
 

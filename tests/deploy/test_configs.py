@@ -2,7 +2,7 @@ import pytest
 from vllm.config import AttentionConfig
 from vllm.reasoning import ReasoningParserManager
 
-from probkv_vllm.engine.config import BACKEND
+from probkv_vllm.engine.names import BACKEND
 from probkv_vllm.options import ServerOptions
 from tests.deploy.project import ROOT
 

@@ -216,6 +216,18 @@ def test_long_decode_windows_do_not_hold_up_prefills(start):
     assert not slow.finished
 
 
+@pytest.mark.parametrize("depth", [1, 2])
+def test_request_that_always_scores_lets_others_have_their_turn(start, depth):
+    engine = start(blocks=200, depth=depth)
+    engine.scheduler.blocks.scoring.lane_columns = 1
+    endless = engine.add(random_tokens(5), 1000, {"max_entries": 64})
+    other = engine.add(random_tokens(5, seed=1), 100, {"max_entries": 64, "window": 4})
+    for _ in range(300):
+        engine.step()
+    assert other.finished
+    assert not endless.finished
+
+
 def test_end_of_a_streamed_input_is_not_planned_as_a_request(start):
     """vLLM ends a session with a one-token request that has the session's id."""
     engine = start(blocks=40, depth=1)

@@ -3,15 +3,13 @@
 import pytest
 import torch
 import vllm
-from transformers import (
-    BloomConfig,
-    MistralConfig,
-)
+from transformers import AutoConfig
 from vllm import EngineArgs
 from vllm.config import KVTransferConfig
+from vllm.model_executor.models import registry
 
 from probkv_vllm.engine.backend import Attention
-from probkv_vllm.engine.support import check_version
+from probkv_vllm.engine.support import check_config, check_version
 
 
 def configure(model, backend="probkv", **arguments):
@@ -41,15 +39,49 @@ def test_unsupported_feature_is_refused_by_name(tiny_llama, arguments, name):
 
 
 @pytest.mark.parametrize(
-    ("config", "name"),
+    ("setting", "value", "name"),
     [
-        (MistralConfig(architectures=["MistralForCausalLM"], sliding_window=64), "sliding-window"),
-        (BloomConfig(architectures=["BloomForCausalLM"]), "ALiBi"),
+        ("model_config.enable_sleep_mode", True, "sleep mode"),
+        ("model_config.max_model_len", 2**24 + 1, "max_model_len"),
+        ("parallel_config.enable_dbo", True, "dual-batch overlap"),
+        ("parallel_config.enable_fault_tolerance", True, "fault tolerance"),
+        ("parallel_config.enable_elastic_ep", True, "elastic expert parallelism"),
+        ("parallel_config.prefill_context_parallel_size", 2, "context parallelism"),
+        ("cache_config.kv_offloading_size", 1.0, "offloading"),
+        ("aux_output_config.enable_return_routed_experts", True, "routed experts"),
     ],
-    ids=lambda value: value if isinstance(value, str) else "",
+    ids=lambda value: value if isinstance(value, str) and "." in value else "",
 )
-def test_unsupported_model_is_refused_by_name(tmp_path, config, name):
-    config.save_pretrained(tmp_path)
+def test_feature_that_vllm_has_only_on_gpus_is_refused_by_name(tiny_llama, setting, value, name):
+    config, (section, field) = configure(tiny_llama), setting.split(".")
+    setattr(getattr(config, section), field, value)
+    with pytest.raises(ValueError, match=f"probkv does not support .*{name}"):
+        check_config(config)
+
+
+def test_rust_frontend_is_refused_by_name(tiny_llama, monkeypatch):
+    monkeypatch.setenv("VLLM_USE_RUST_FRONTEND", "1")
+    with pytest.raises(ValueError, match="probkv does not support the Rust frontend"):
+        configure(tiny_llama)
+
+
+@pytest.mark.parametrize(
+    ("kind", "architecture", "name"),
+    [
+        ("mistral", "MistralForCausalLM", "sliding-window"),
+        ("bloom", "BloomForCausalLM", "ALiBi"),
+        ("deepseek_v3", "DeepseekV3ForCausalLM", "MLA"),
+        ("qwen3_next", "Qwen3NextForCausalLM", "hybrid"),
+        ("mamba2", "Mamba2ForCausalLM", "attention-free"),
+        ("llava", "LlavaForConditionalGeneration", "multimodal"),
+        ("paligemma", "PaliGemmaForConditionalGeneration", "prefix LMs"),
+        ("whisper", "WhisperForConditionalGeneration", "encoder-decoder"),
+    ],
+)
+def test_unsupported_model_is_refused_by_name(tmp_path, monkeypatch, kind, architecture, name):
+    # vLLM would import each architecture in a new process, to keep CUDA out of this one.
+    monkeypatch.setattr(registry, "_run_in_subprocess", lambda inspect: inspect())
+    AutoConfig.for_model(kind, architectures=[architecture]).save_pretrained(tmp_path)
     with pytest.raises(ValueError, match=f"probkv does not support .*{name}"):
         configure(str(tmp_path))
 

@@ -3,10 +3,13 @@
 import importlib.util
 import inspect
 import pkgutil
+from dataclasses import MISSING, fields
 
+import msgspec
 import pytest
 
 from probkv_vllm.server import compat
+from probkv_vllm.server.gate import Gate
 from probkv_vllm.server.imports import when_imported
 
 OPENAI = "vllm.entrypoints.openai"
@@ -14,6 +17,7 @@ OPENAI = "vllm.entrypoints.openai"
 PATCHED = {
     "vllm.v1.engine.input_processor:InputProcessor.__init__": "self vllm_config",
     "vllm.v1.engine.input_processor:InputProcessor.process_inputs": "self request_id prompt params",
+    "vllm.v1.engine.core_client:MPClient._apply_ready_response": "self payload",
     "vllm.v1.engine.async_llm:AsyncLLM.generate": "self prompt sampling_params",
     "vllm.renderers.base:BaseRenderer.render_chat": "self conversations chat_params tok_params",
     "vllm.renderers.base:BaseRenderer.render_chat_async": (
@@ -87,3 +91,24 @@ def test_a_patch_waits_for_its_module(tmp_path, monkeypatch):
     importlib.import_module("imported_late")
     when_imported("imported_late", lambda module: seen.append(module.value + 1))
     assert seen == [1, 2]
+
+
+def test_a_request_must_fit_the_smallest_data_parallel_engine(tiny_llama):
+    from vllm import EngineArgs, SamplingParams
+    from vllm.exceptions import VLLMValidationError
+    from vllm.v1.engine import EngineCoreReadyResponse
+    from vllm.v1.engine.core_client import MPClient
+
+    arguments = EngineArgs(model=tiny_llama, attention_backend="probkv", skip_tokenizer_init=True)
+    client = object.__new__(MPClient)
+    client.vllm_config = arguments.create_engine_config()
+    client._effective_attention_block_sizes = set()
+    required = (field for field in fields(EngineCoreReadyResponse) if field.default is MISSING)
+    ready = {field.name: field.type() for field in required if field.type in (int, str, bool)}
+    ready |= {"max_model_len": 1024, "block_size": 16, "dp_stats_address": None}
+    for blocks in (90, 11):
+        client._apply_ready_response(msgspec.msgpack.encode(ready | {"num_gpu_blocks": blocks}))
+    gate, params = Gate(client.vllm_config), SamplingParams(max_tokens=1)
+    gate.check({"type": "token", "prompt_token_ids": [1] * 160}, params)
+    with pytest.raises(VLLMValidationError, match="KV cache of 160 tokens"):
+        gate.check({"type": "token", "prompt_token_ids": [1] * 161}, params)

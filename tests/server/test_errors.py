@@ -52,6 +52,19 @@ def test_a_request_that_can_never_fit_is_refused(server, stream):
     assert "blocks at its peak" in refusal_of(response)
 
 
+def test_no_limit_on_the_output_does_not_hide_a_mistake(server):
+    """Cutting the answer short of its first eviction would serve it uncompressed."""
+    options = {"max_entries": 2048, "window": 300}
+    response = post(server, "/v1/chat/completions", max_tokens=None, kv_compression=options)
+    assert "window may be at most 256" in refusal_of(response)
+
+
+def test_entries_of_many_choices_are_refused(server):
+    options = {"budget": 300, "report": "entries"}
+    response = post(server, n=1000, temperature=1, kv_compression=options)
+    assert "over all choices" in refusal_of(response)
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -1,8 +1,13 @@
 """Every route that generates text honours the field or refuses it."""
 
-import pytest
+from functools import partial
 
-from probkv_vllm.server.routes import LET_THROUGH, MESSAGES
+import pytest
+from fastapi import FastAPI, UploadFile
+from fastapi.testclient import TestClient
+from vllm.exceptions import VLLMValidationError
+
+from probkv_vllm.server.routes import LET_THROUGH, MESSAGES, guard
 from tests.server.calls import ANTHROPIC, BODIES, TEXT, get, post, refusal_of, report_of
 
 FLAG = "--attention-backend probkv"
@@ -28,13 +33,31 @@ def test_anthropics_route_refuses_in_its_own_shape(server, stream):
     assert response.json()["type"] == "error"
 
 
-def test_every_other_route_with_a_body_refuses_the_field(server):
+def test_every_other_route_with_a_body_refuses_the_field(half_server):
+    server = half_server
     paths = get(server, "/openapi.json").json()["paths"]
     others = {path for path, methods in paths.items() if "requestBody" in methods.get("post", {})}
     others -= {*LET_THROUGH, MESSAGES}
-    assert "/generative_scoring" in others
+    assert {"/generative_scoring", "/inference/v1/generate", "/cohere/v2/chat"} <= others
     for route in others:
-        assert f"not supported on {route}" in refusal_of(post(server, route, kv_compression=0.5))
+        response = post(server, route, kv_compression=0.5)
+        assert response.status_code == 400
+        assert f"not supported on {route}" in response.text
+
+
+def test_a_form_with_the_field_is_refused():
+    """As on the audio routes, which only a model that probkv refuses would have."""
+    app = FastAPI()
+    guard(app)
+
+    @app.post("/v1/audio/transcriptions")
+    def transcribe(file: UploadFile):
+        return file.size
+
+    send = partial(TestClient(app).post, "/v1/audio/transcriptions", files={"file": b"sound"})
+    assert send().json() == 5
+    with pytest.raises(VLLMValidationError, match="not supported on /v1/audio"):
+        send(data={"kv_compression": "0.5"})
 
 
 def test_tokens_can_be_counted_with_a_requests_own_body(server):

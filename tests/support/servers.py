@@ -79,7 +79,7 @@ class Server:
 @contextmanager
 def running(model, *arguments, log, api_key=None, env=None, **options):
     """`log` is a path, which keeps the server's output for reading after a failure."""
-    # Development mode adds /reset_prefix_cache.
+    # Development mode adds /reset_prefix_cache and the scale-out routes.
     env = {"VLLM_SERVER_DEV_MODE": "1", "VLLM_NO_USAGE_STATS": "1", **(env or {})}
     arguments = [*map(str, arguments), *(["--api-key", api_key] if api_key else [])]
     with (
