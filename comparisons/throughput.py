@@ -20,7 +20,6 @@ from probkv_vllm.evaluation.client import Client, require_report
 from probkv_vllm.options import FIELD
 
 RATIO = 0.75
-PRESETS = ("topk_snapkv", "balanced")
 QUESTION = "\nWhat happened to the ferry?"
 
 
@@ -82,6 +81,7 @@ def seconds_when_warm(ask: Callable[[list[Prompt]], None], prompts: list[Prompt]
 def main() -> None:
     parser = new_parser(__doc__)
     parser.add_argument("--dtype", default="bfloat16", choices=["bfloat16", "float16", "float32"])
+    parser.add_argument("--preset", default="balanced", help="on our side (default: balanced)")
     parser.add_argument("--requests", type=int, default=16)
     parser.add_argument("--prompt-tokens", type=int, default=2048)
     parser.add_argument("--output-tokens", type=int, default=128)
@@ -94,19 +94,19 @@ def main() -> None:
     pipeline.model.generation_config.eos_token_id = []  # As `ignore_eos` does on our side.
     prompts = [new_prompt(pipeline, args.prompt_tokens, seed) for seed in range(args.requests)]
 
-    seconds = {}
     tokens = args.prompt_tokens + args.output_tokens
     with connect(args, args.dtype, tokens, args.requests) as client:
-        for preset in PRESETS:
-            ask = partial(ask_probkv, client, preset, args.output_tokens)
-            seconds[f"probkv {preset}"] = seconds_when_warm(ask, prompts)
+        ours = seconds_when_warm(
+            partial(ask_probkv, client, args.preset, args.output_tokens), prompts
+        )
     if torch.cuda.is_available():
         pipeline.model.cuda()  # Only now, as the server has let go of the GPU.
     baseline = seconds_when_warm(partial(ask_kvpress, pipeline, args.output_tokens), prompts)
 
     print(f"{args.model}, {args.dtype}, ratio {RATIO}, on {this_machine()}")
     print(f"{args.requests} requests of {args.prompt_tokens} tokens in, {args.output_tokens} out")
-    for name, taken in {f"kvpress {version('kvpress')} SnapKV": baseline, **seconds}.items():
+    seconds = {f"kvpress {version('kvpress')} SnapKV": baseline, f"probkv {args.preset}": ours}
+    for name, taken in seconds.items():
         speed = args.requests * args.output_tokens / taken
         print(f"{name:<22}{taken:8.1f} s{speed:9.1f} output tokens/s{baseline / taken:7.2f}×")
 

@@ -36,6 +36,9 @@ COMMANDS = {
     ),
     "bench": Command("evaluation.bench.command", "Time plain against compressed serving."),
     "bench kernels": Command("evaluation.bench.kernels", "Time the kernels on this machine."),
+    "bench eviction": Command(
+        "evaluation.bench.eviction", "Time one eviction, and weigh its scratch memory."
+    ),
     "doctor": Command("doctor.command", "Check that the plugin and its kernels work here."),
 }
 

@@ -69,6 +69,8 @@ class Summary:
     baseline: str
     sections: list[Section]
     notes: list[str]
+    format: str = "probkv-summary"
+    version: int = 1
 
 
 def summarize(model: str, results: Sequence[Result], methods: Sequence[str] = ()) -> Summary:

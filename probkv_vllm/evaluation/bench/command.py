@@ -44,10 +44,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             _flag(name), nargs="+", metavar=name[:-1].upper(), help=_help(name, meaning)
         )
     for name, meaning in _SIZES.items():
-        parser.add_argument(_flag(name), type=_positive, metavar="N", help=_help(name, meaning))
+        parser.add_argument(
+            _flag(name), type=arguments.positive, metavar="N", help=_help(name, meaning)
+        )
     parser.add_argument(
         "--pool",
-        type=_positive,
+        type=arguments.positive,
         metavar="N",
         help=f"plain requests that the started server's cache holds (default: {_POOL_REQUESTS})",
     )
@@ -121,9 +123,3 @@ def _help(name: str, meaning: str) -> str:
         if (default := getattr(kind, name, None))
     )
     return f"{meaning} (default: {', '.join(defaults)})"
-
-
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number, at least 1; got {text!r}")
-    return int(text)

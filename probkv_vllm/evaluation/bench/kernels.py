@@ -1,11 +1,9 @@
 """Time decode attention beside torch's gather + SDPA and a plain read of the same memory."""
 
-import json
-import time
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -13,17 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
+from probkv_vllm.evaluation.bench import pools, timing
+from probkv_vllm.evaluation.commands.arguments import positive
+from probkv_vllm.evaluation.errors import EvaluationError
+from probkv_vllm.evaluation.tables import Table
 from probkv_vllm.geometry import Geometry, ceil_div
-from probkv_vllm.kernels import Kernels, load
-from probkv_vllm.kernels.layout import Batch, Logits, PackedTables, Pool
+from probkv_vllm.kernels import Kernels
+from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
-FORMAT_VERSION = 1
 SHAPES = [(5, 3, 64), (8, 4, 128), (32, 1, 64)]  # KV heads, group, head size
 BLOCK_SIZE = 16
-TITLES = ["KV heads × group × size", "packed", "paged", "gather + SDPA", "memory read"]
-TITLES += ["packed ÷ torch", "packed ÷ read", "2 threads, even", "uneven ÷ even"]
-
-Contender = Callable[[], object]
 
 
 @dataclass(frozen=True)
@@ -32,6 +29,7 @@ class Workload:
     entries: int = 4096  # in a head, on average; a multiple of the block size
     megabytes: int = 512  # Layers are added until a step reads this much, to defeat the caches.
     rounds: int = 7
+    heads: list[int] | None = None  # a real eviction's, for the uneven ones
 
 
 @dataclass(frozen=True)
@@ -58,16 +56,17 @@ def measure(
     layers = max(1, ceil_div(workload.megabytes * 10**6, layer_bytes))
     geometry = Geometry(layers, kv_heads, head_size, BLOCK_SIZE, 2, kv_heads)
     random = torch.Generator().manual_seed(0)
-    pool, blocks = _pool(geometry, workload, device, random)
+    pool, blocks = pools.full_pool(geometry, workload.requests, workload.entries, device, random)
     query = torch.randn(workload.requests, kv_heads * group, head_size, generator=random)
     query = query.to(pool.entries)
     out, logits = torch.empty_like(query), Logits(head_size**-0.5)
 
     # A packed request has a tail of one block, and the rest of its entries in its runs.
     even = torch.full((workload.requests, layers, kv_heads), workload.entries - BLOCK_SIZE)
-    packed = _batch(geometry, blocks, workload.entries, even)
-    uneven = _batch(geometry, blocks, workload.entries, _unevenly(even, random))
-    paged = _batch(geometry, blocks, workload.entries, None)
+    packed, uneven, paged = (
+        pools.decode_batch(geometry, blocks, workload.entries, runs)
+        for runs in (even, pools.unevenly(even, workload.heads, random), None)
+    )
 
     def decode(batch: Batch) -> None:
         for layer in range(layers):
@@ -81,13 +80,13 @@ def measure(
     gathers = [partial(gather, dtype) for dtype in (torch.bfloat16, torch.float32)]
     memory = pool.entries.flatten()[: layers * layer_bytes // 2]
     floats = memory.view(torch.float32)
-    reads: list[Contender] = [floats.sum, memory.view(torch.int64).sum]
+    reads: list[timing.Contender] = [floats.sum, memory.view(torch.int64).sum]
     reads.append(partial(torch.dot, *floats.chunk(2)))
     decodes = [partial(decode, batch) for batch in (packed, paged, uneven)]
     with _threads(1):
-        alone = _best_times([*decodes[:2], *gathers, *reads], workload.rounds, device)
+        alone = timing.best_times([*decodes[:2], *gathers, *reads], workload.rounds, device)
     with _threads(2):
-        paired = _best_times(decodes[::2], workload.rounds, device)
+        paired = timing.best_times(decodes[::2], workload.rounds, device)
     times = [*alone[:2], min(alone[2:4]), min(alone[4:]), *paired]
     return Measurement(*shape, *(layers * layer_bytes / seconds / 1e9 for seconds in times))
 
@@ -111,97 +110,52 @@ def gather_sdpa(pool: Pool, layer: int, query: Tensor, block_table: Tensor) -> T
     return torch.cat(outputs).flatten(1, 2)
 
 
-def table(measurements: Sequence[Measurement]) -> str:
-    lines = [TITLES]
-    for m in measurements:
-        speeds = (f"{speed:.1f}" for speed in (m.packed, m.paged, m.gather_sdpa, m.memory_read))
-        ratios = f"{m.packed / m.gather_sdpa:.1f}×", f"{m.packed / m.memory_read:.0%}"
-        paired = f"{m.even_two_threads:.1f}", f"{m.uneven_two_threads / m.even_two_threads:.0%}"
-        lines.append([f"{m.kv_heads} × {m.group} × {m.head_size}", *speeds, *ratios, *paired])
-    widths = [len(title) for title in TITLES]
-    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
-
-
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--device", help="cpu or cuda (default: cuda if there is one)")
+    timing.add_arguments(parser)
     for name, meaning in [
         ("requests", "requests in the batch"),
         ("entries", f"entries in a head, a multiple of {BLOCK_SIZE}"),
         ("megabytes", "the least that a step reads; keep it well above the caches' size"),
-        ("rounds", "timings to take the best of"),
     ]:
-        default = getattr(Workload, name)
-        parser.add_argument(f"--{name}", type=int, default=default, help=f"{meaning} ({default})")
-    parser.add_argument("--json", type=Path, metavar="PATH", help="also write the results here")
+        described = f"{meaning} (default: %(default)s)"
+        parser.add_argument(
+            f"--{name}", type=positive, default=getattr(Workload, name), metavar="N", help=described
+        )
+    parser.add_argument(
+        "--heads",
+        type=Path,
+        metavar="FILE",
+        help='a response with "report": "heads", whose uneven heads to copy (default: log-normal)',
+    )
 
 
 def run(args: Namespace) -> int:
-    workload = Workload(args.requests, args.entries, args.megabytes, args.rounds)
-    if min(asdict(workload).values()) < 1 or workload.entries % BLOCK_SIZE:
-        raise SystemExit(f"Sizes must be positive, and --entries a multiple of {BLOCK_SIZE}.")
-    device = torch.device(args.device or ("cuda" if torch.cuda.is_available() else "cpu"))
-    kernels = load("cpu" if device.type == "cpu" else "gpu")
+    if args.entries % BLOCK_SIZE:
+        raise EvaluationError(f"--entries must be a multiple of {BLOCK_SIZE}; got {args.entries}.")
+    heads = pools.read_heads(args.heads) if args.heads else None
+    workload = Workload(args.requests, args.entries, args.megabytes, args.rounds, heads)
+    kernels, device = timing.kernels_on(args.device)
     measurements = [measure(kernels, device, shape, workload) for shape in SHAPES]
-    print(f"Decode attention on {device}, bfloat16, in GB/s of keys and values read")
-    print(table(measurements))
+    _table(measurements, device).show()
     if args.json:
-        results = {
-            "format_version": FORMAT_VERSION,
-            "device": str(device),
-            "workload": asdict(workload),
-            "measurements": [asdict(measurement) for measurement in measurements],
-        }
-        args.json.write_text(json.dumps(results, indent=2) + "\n")
+        timing.save(args.json, "kernels", device, workload=workload, measurements=measurements)
     return 0
 
 
-def _pool(
-    geometry: Geometry, workload: Workload, device: torch.device, random: torch.Generator
-) -> tuple[Pool, Tensor]:
-    """A full pool, and each request's shuffled blocks, which can serve as pages or as an arena."""
-    each = 1 + geometry.packed_blocks(geometry.heads * workload.entries)
-    block = torch.randn(geometry.slots_per_block, 2 * geometry.head_size, generator=random)
-    entries = block.to(device, torch.bfloat16).repeat(workload.requests * each, 1, 1)
-    pool = Pool.over(entries, geometry)
-    # As float32s these are ordinary log-weights, and as pairs of bfloat16s ordinary entries.
-    pool.log_weights[:] = (1 + torch.rand(geometry.packed_per_block, generator=random)).bfloat16()
-    blocks = torch.randperm(len(entries), generator=random, dtype=torch.int32)
-    return pool, blocks.view(workload.requests, each).to(device)
-
-
-def _unevenly(lengths: Tensor, random: torch.Generator) -> Tensor:
-    """Share each layer's entries out among its heads, log-normally with σ = 1."""
-    shares = torch.randn(lengths.shape, generator=random, dtype=torch.float64).softmax(-1)
-    ends = (shares.cumsum(-1) * lengths.sum(-1, keepdim=True)).round().long()
-    return ends.diff(prepend=torch.zeros_like(ends[..., :1]))
-
-
-def _batch(geometry: Geometry, blocks: Tensor, entries: int, runs: Tensor | None) -> Batch:
-    """Decodes over `runs` ([requests, layers, kv_heads]) and a tail, or else over pages alone."""
-    requests, device = len(blocks), blocks.device
-    packed = PackedTables.empty(1 + requests, blocks.shape[1] - 1, geometry, device)
-    table, length = blocks[:, : entries // BLOCK_SIZE], entries
-    if runs is not None:
-        evicted = geometry.kv_heads * entries  # No run is longer than the prompt that it came from.
-        table, length = blocks[:, :1].repeat(1, evicted // BLOCK_SIZE + 1), evicted + BLOCK_SIZE
-        packed.holes[1:, 1] = evicted
-        packed.runs[1:] = torch.stack([runs.flatten(1).cumsum(1).view_as(runs) - runs, runs], -1)
-        packed.arenas[1:] = blocks[:, 1:]
-    counting = torch.arange(requests + 1, dtype=torch.int32, device=device)
-    lengths = torch.full_like(counting[1:], length)
-    return Batch(counting, lengths, table, counting[1:], packed, decodes=requests, max_query_len=1)
-
-
-def _best_times(contenders: Sequence[Contender], rounds: int, device: torch.device) -> list[float]:
-    def seconds(contender: Contender) -> float:
-        start = time.perf_counter()
-        contender()
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        return time.perf_counter() - start
-
-    _warm_up, *timings = ([seconds(each) for each in contenders] for _ in range(1 + rounds))
-    return [min(times) for times in zip(*timings, strict=True)]
+def _table(rows: list[Measurement], device: torch.device) -> Table:
+    cells: dict[str, Callable[[Measurement], str]] = {
+        "KV heads × group × size": lambda m: f"{m.kv_heads} × {m.group} × {m.head_size}",
+        "packed": lambda m: f"{m.packed:.1f}",
+        "paged": lambda m: f"{m.paged:.1f}",
+        "gather + SDPA": lambda m: f"{m.gather_sdpa:.1f}",
+        "memory read": lambda m: f"{m.memory_read:.1f}",
+        "packed ÷ torch": lambda m: f"{m.packed / m.gather_sdpa:.1f}×",
+        "packed ÷ read": lambda m: f"{m.packed / m.memory_read:.0%}",
+        "2 threads, even": lambda m: f"{m.even_two_threads:.1f}",
+        "uneven ÷ even": lambda m: f"{m.uneven_two_threads / m.even_two_threads:.0%}",
+    }
+    title = f"Decode attention on {device}, bfloat16, in GB/s of keys and values read"
+    return Table(title, {heading: list(map(cell, rows)) for heading, cell in cells.items()})
 
 
 @contextmanager

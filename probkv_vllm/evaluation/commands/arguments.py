@@ -61,6 +61,12 @@ def add_output(parser: argparse.ArgumentParser, default: str) -> None:
     )
 
 
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number, at least 1; got {text!r}")
+    return int(text)
+
+
 def prompt(args: argparse.Namespace) -> str:
     text = read_text(args.prompt_file) if args.prompt_file else args.prompt
     if not text.strip():
