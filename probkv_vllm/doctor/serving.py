@@ -19,9 +19,10 @@ if TYPE_CHECKING:
 
 # Decodes, one of them packed, and then prefills that mostly end within a page.
 PLAIN_ROWS = (Row(1, 40, (0, 33), (5,)), Row(1, 7), Row(21, 21), Row(1, 70), Row(9, 48), Row(5, 99))
-# Long enough for decode to split them, unevenly, and then padding.
+# Long enough for decode to split them, unevenly, and then padding. A hole starts at a block's
+# border, and 192 is one in every configuration.
 LONG_ROWS = (
-    Row(1, 1500, (32, 1203), (700, 0, 130), scored=1),
+    Row(1, 1660, (192, 1363), (700, 0, 130), scored=1),
     Row(1, 3),
     Row(1, 600, scored=1),
     Row(0, 0),

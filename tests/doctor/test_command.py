@@ -26,7 +26,7 @@ def family():
 
 
 def test_it_names_the_machine_and_passes(capsys):
-    assert doctor("--quick") == 0
+    assert doctor() == 0
     printed = capsys.readouterr().out
     assert f"torch {torch.__version__.partition('+')[0]}" in printed
     assert f"Kernels   {'Triton' if torch.cuda.is_available() else 'Numba'}\n" in printed
