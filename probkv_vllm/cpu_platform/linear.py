@@ -1,14 +1,14 @@
-"""Linear layers for x86 CPUs that lack instructions for the model's type.
+"""Linear layers for x86 CPUs, with no second copy of the weights.
 
-Torch emulates 16-bit products there, very slowly. These are done in float32, with no second copy
-of the weights: a decode step is bound by reading them, so it widens them in registers, and a
-prefill widens them a slab at a time for oneDNN, which is faster than MKL on AMD's CPUs.
+A decode step is bound by reading them, so it takes them straight to registers. A prefill is left to
+torch if the CPU has instructions for their type. Otherwise torch would emulate those, very slowly,
+so they are widened a slab at a time for oneDNN, which is faster than MKL on AMD's CPUs.
 """
 
 import torch
 from torch import Tensor
 
-from probkv_vllm.kernels.cpu import products
+from probkv_vllm.kernels.cpu import products, spec
 
 MAX_STREAMED_ROWS = 64
 SLAB_ELEMENTS = 1 << 21
@@ -18,8 +18,9 @@ _NATIVE_FEATURE = {torch.bfloat16: "avx512_bf16", torch.float16: "avx512_fp16", 
 
 def beats_torch(dtype: torch.dtype) -> bool:
     """Whether `linear` is the faster choice on this CPU."""
-    has = torch.cpu.get_capabilities().get
-    return dtype in _NATIVE_FEATURE and bool(has("avx2")) and not has(_NATIVE_FEATURE[dtype])
+    if dtype not in _NATIVE_FEATURE or not _has("avx2"):
+        return False
+    return not _has(_NATIVE_FEATURE[dtype]) or (dtype == torch.bfloat16 and spec.DOTS_BFLOAT16)
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -33,6 +34,8 @@ def _linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     if rows.shape[0] <= MAX_STREAMED_ROWS and products.suits(weight):
         out = products.multiply(rows, weight)
         out = (out if bias is None else out.add_(bias)).to(x.dtype)
+    elif _has(_NATIVE_FEATURE[weight.dtype]):
+        out = torch.nn.functional.linear(rows, weight, bias)
     else:
         out = _in_slabs(rows, weight, bias)
     return out.view(*x.shape[:-1], weight.shape[0])
@@ -48,6 +51,10 @@ def _in_slabs(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
             wide, weight[slab].float(), shift, "none", [], ""
         )
     return out
+
+
+def _has(feature: str) -> bool:
+    return bool(torch.cpu.get_capabilities().get(feature))
 
 
 # torch.compile cannot trace into Numba.

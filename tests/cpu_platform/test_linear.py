@@ -5,6 +5,7 @@ import torch
 
 from probkv_vllm.cpu_platform import linear as module
 from probkv_vllm.cpu_platform.linear import MAX_STREAMED_ROWS, beats_torch, linear
+from probkv_vllm.kernels.cpu import spec
 
 needs_avx2 = pytest.mark.skipif(not beats_torch(torch.float32), reason="used only with AVX2")
 
@@ -39,14 +40,18 @@ def test_it_compiles_without_a_graph_break():
 
 
 @pytest.mark.parametrize(
-    ("features", "ours"),
+    ("features", "dots", "ours"),
     [
-        (["avx2"], [True, True, True]),
-        (["avx2", "avx512_bf16"], [False, True, True]),
-        (["avx2", "avx512_bf16", "avx512_fp16"], [False, False, True]),
-        (["neon"], [False, False, False]),
+        (["avx2"], False, [True, True, True]),
+        (["avx2", "avx512_bf16"], True, [True, True, True]),
+        (["avx2", "avx512_bf16"], False, [False, True, True]),
+        (["avx2", "avx512_bf16", "avx512_fp16"], False, [False, False, True]),
+        (["neon"], False, [False, False, False]),
     ],
 )
-def test_native_types_stay_with_torch(features, ours, monkeypatch):
+def test_native_types_stay_with_torch_unless_we_use_their_instructions(
+    features, dots, ours, monkeypatch
+):
+    monkeypatch.setattr(spec, "DOTS_BFLOAT16", dots)
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: dict.fromkeys(features, True))
     assert [beats_torch(t) for t in (torch.bfloat16, torch.float16, torch.float32)] == ours

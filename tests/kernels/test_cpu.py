@@ -78,7 +78,13 @@ def test_score_recomputes_the_tiles_that_it_cannot_keep(monkeypatch):
 )
 def test_the_vectors_of_avx512_and_neon_are_right_too(lanes, kernel, group, head_size, monkeypatch):
     monkeypatch.setattr(views, "NATIVE_LANES", lanes)
+    monkeypatch.setattr(views, "DOTS_BFLOAT16", False)
     assert CHECKS[kernel](cpu, build(Shape(2, group, head_size), torch.bfloat16)).passed
+
+
+@pytest.mark.parametrize("kernel", ["decode", "prefill", "score"])
+def test_bfloat16_heads_may_be_narrower_than_a_register(kernel):
+    assert CHECKS[kernel](cpu, build(EXACT[0], torch.bfloat16, rows=LONG_ROWS)).passed
 
 
 def test_bfloat16_outputs_round_to_the_nearest_even():

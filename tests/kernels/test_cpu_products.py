@@ -9,15 +9,22 @@ from probkv_vllm.kernels.cpu import products, views
 
 
 @pytest.mark.parametrize(
-    ("dtype", "lanes"), [(torch.bfloat16, 8), (torch.bfloat16, 16), (torch.float32, 8)], ids=str
+    ("dtype", "lanes", "dots"),
+    [
+        (torch.bfloat16, 8, False),
+        (torch.bfloat16, 16, views.DOTS_BFLOAT16),
+        (torch.float32, 8, False),
+    ],
+    ids=["bfloat16", "bfloat16-avx512", "float32"],
 )
 @given(tokens=st.integers(0, 70), quads=st.integers(1, 40), pairs=st.integers(1, 5))
-def test_any_shape_matches(dtype, lanes, tokens, quads, pairs):
+def test_any_shape_matches(dtype, lanes, dots, tokens, quads, pairs):
     random = torch.Generator().manual_seed(tokens)
     x = torch.randn(tokens, 2 * lanes * pairs, generator=random).to(dtype)
     weight = torch.randn(4 * quads, 2 * lanes * pairs, generator=random).to(dtype)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(views, "NATIVE_LANES", lanes)
+        patch.setattr(views, "DOTS_BFLOAT16", dots)
         assert products.suits(weight)
         out, alone = products.multiply(x, weight), products.multiply(x[-1:], weight)
     torch.testing.assert_close(out.double(), x.double() @ weight.double().T, rtol=0, atol=5e-5)

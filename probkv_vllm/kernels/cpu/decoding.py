@@ -9,11 +9,12 @@ from torch import Tensor
 
 from probkv_vllm.kernels.cpu.heads import find_head, locate
 from probkv_vllm.kernels.cpu.maths import LOWEST, soft_cap
-from probkv_vllm.kernels.cpu.rows import narrow, widen
+from probkv_vllm.kernels.cpu.rows import narrow
 from probkv_vllm.kernels.cpu.runtime import Floats, Int64s, Kernel, increment, jit, scratch
 from probkv_vllm.kernels.cpu.spec import Spec
-from probkv_vllm.kernels.cpu.tiles import add_values, dot_keys, soften
+from probkv_vllm.kernels.cpu.tiles import LEAD, add_values, dot_keys, soften
 from probkv_vllm.kernels.cpu.views import Step, group_of, spec_of, step_view, tokens_view
+from probkv_vllm.kernels.cpu.words import copy_words
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
 STRETCH = 1024  # entries located at a time
@@ -41,9 +42,9 @@ def _decode(
 ) -> None:
     """`counters` holds the next ticket, and then how many of each head's parts are finished."""
     group, size, tile = spec.group, spec.head_size, spec.tile
-    addresses = scratch((STRETCH + tile,), np.int64)  # The extra tile is for prefetching.
-    log_weights = scratch((STRETCH + tile,), np.float32)
-    queries = scratch((group, size), np.float32)
+    addresses = scratch((STRETCH + LEAD * tile,), np.int64)  # The extra tiles are for prefetching.
+    log_weights = scratch((STRETCH + LEAD * tile,), np.float32)
+    queries = scratch((group, spec.words), np.float32)
     logits = scratch((group, tile), np.float32)
     sums = scratch((group, size), np.float32)
     totals = scratch((group, spec.lanes), np.float32)
@@ -59,9 +60,8 @@ def _decode(
         while ticket < passed + count:
             for g in range(group):
                 query = step.query + head.row * step.query_stride + offset + g * spec.row_bytes
-                widen(spec, query, queries, g * size)
+                copy_words(spec, query, queries, g * spec.words)
                 for d in range(size):
-                    queries[g, d] *= np.float32(step.scale)
                     sums[g, d] = 0
                 for lane in range(spec.lanes):
                     totals[g, lane] = 0
@@ -72,7 +72,7 @@ def _decode(
             for stretch in range(start, end, STRETCH):
                 locate(spec, step, head, stretch, end, addresses, log_weights)
                 for first in range(0, min(STRETCH, end - stretch), tile):
-                    dot_keys(spec, queries, addresses, first, logits)
+                    dot_keys(spec, queries, addresses, first, step.scale, logits)
                     if step.softcap:
                         soft_cap(spec, logits, group * tile, step.softcap)
                     soften(spec, logits, log_weights, first, peaks, totals, decays)

@@ -7,6 +7,7 @@ loop, and a softmax needs no sums across lanes.
 from probkv_vllm.kernels.cpu.maths import exp
 from probkv_vllm.kernels.cpu.simd import Index, Int, Pointer, Variable, Vector, emitted, loop
 from probkv_vllm.kernels.cpu.spec import Spec
+from probkv_vllm.kernels.cpu.words import add_products, pack_rows
 
 DEPTH = 4  # With a panel's three vectors, twelve sums: all that AVX2's registers hold.
 
@@ -23,42 +24,53 @@ def _multiply(
     length: Index,
     initial: list[list[Vector]],
     out: Pointer,  # [DEPTH, panel]
+    scale: Vector | float = 1.0,
 ) -> None:
-    """out ← initial + scalars @ panel."""
+    """out ← scale · (initial + scalars @ panel), where both factors are words."""
     sums = [[Variable(vector) for vector in row] for row in initial]
     for k in loop(length):
         factors = [panel.load(k * spec.panel + lane, spec.lanes) for lane in vectors(spec)]
         for r, row in enumerate(sums):
             scalar = scalars.broadcast(k * strides[1] + r * strides[0], spec.lanes)
             for variable, factor in zip(row, factors, strict=True):
-                variable.add(scalar * factor)
+                variable.set(add_products(spec, variable.get(), scalar, factor))
     for r, row in enumerate(sums):
         for lane, variable in zip(vectors(spec), row, strict=True):
-            out.store(r * spec.panel + lane, variable.get())
+            out.store(r * spec.panel + lane, variable.get() * scale)
 
 
 @emitted
-def dot_keys(spec: Spec, keys: Pointer, count: Int, queries: Pointer, logits: Pointer) -> None:
-    """logits ← keys[:count] @ queries, where `count` is a multiple of DEPTH."""
-    size = spec.head_size
+def dot_keys(
+    spec: Spec, keys: Pointer, count: Int, queries: Pointer, scale: Vector, logits: Pointer
+) -> None:
+    """logits ← scale · keys[:count] @ queries, where `count` is a multiple of DEPTH."""
+    words, scale = spec.words, scale.spread(spec.lanes)
     zeros = [[Vector.full(spec.lanes, 0.0) for _ in vectors(spec)]] * DEPTH
     for i in loop(count, DEPTH):
-        _multiply(spec, keys + i * size, (size, 1), queries, size, zeros, logits + i * spec.panel)
+        out = logits + i * spec.panel
+        _multiply(spec, keys + i * words, (words, 1), queries, words, zeros, out, scale)
+
+
+@emitted
+def pack_values(spec: Spec, values: Pointer, count: Int) -> None:
+    """Make widened values ready for `add_values`."""
+    pack_rows(spec, values, count, spec.head_size, spec.row_lanes)
 
 
 @emitted
 def add_values(
     spec: Spec, values: Pointer, count: Int, weights: Pointer, decays: Pointer, sums: Pointer
 ) -> None:
-    """sums ← decays · sums + values[:count]ᵀ @ weights."""
-    lanes = spec.lanes
+    """sums ← decays · sums + values[:count]ᵀ @ weights. This overwrites `weights`."""
+    lanes, length = spec.lanes, count // spec.packing
+    pack_rows(spec, weights, count, spec.panel, lanes)
     for d in loop(spec.head_size, DEPTH):
         out = sums + d * spec.panel
         decayed = [
             [out.load(r * spec.panel + i, lanes) * decays.load(i, lanes) for i in vectors(spec)]
             for r in range(DEPTH)
         ]
-        _multiply(spec, values + d, (1, spec.head_size), weights, count, decayed, out)
+        _multiply(spec, values + d, (1, spec.head_size), weights, length, decayed, out)
 
 
 @emitted

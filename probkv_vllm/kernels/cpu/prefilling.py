@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from probkv_vllm.kernels.cpu.heads import find_head, locate
-from probkv_vllm.kernels.cpu.panels import add_values
+from probkv_vllm.kernels.cpu.panels import add_values, pack_values
 from probkv_vllm.kernels.cpu.rows import narrow, widen
 from probkv_vllm.kernels.cpu.runtime import Int64s, Kernel, increment, scratch
 from probkv_vllm.kernels.cpu.sheaves import (
@@ -18,9 +18,10 @@ from probkv_vllm.kernels.cpu.sheaves import (
 )
 from probkv_vllm.kernels.cpu.spec import Spec
 from probkv_vllm.kernels.cpu.views import Step, spec_of, step_view, tokens_view
+from probkv_vllm.kernels.cpu.words import copy_words
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
-SHEAF = 192  # queries that share the cost of widening a tile: whole panels at every vector width
+SHEAF = 192  # queries that share the cost of copying a tile: whole panels at every vector width
 
 
 def prefill(
@@ -56,8 +57,9 @@ def _prefill(spec: Spec, tickets: Int64s, step: Step, out: int, out_stride: int)
             for first in range(0, seen, TILE):
                 locate(spec, step, head, first, seen, sheaf.addresses, sheaf.log_weights)
                 for i in range(TILE):
-                    widen(spec, sheaf.addresses[i], sheaf.keys, i * size)
+                    copy_words(spec, sheaf.addresses[i], sheaf.keys, i * spec.words)
                     widen(spec, sheaf.addresses[i] + spec.row_bytes, values, i * size)
+                pack_values(spec, values, TILE)
                 for p in range(panels):
                     count = visible(sheaf, p, first)
                     if count > 0:

@@ -28,7 +28,7 @@ def load_vector(spec: Spec, row: Int, column: int) -> Vector:
         return Vector(emit.fpext(Pointer.to(HALF, row).load(column, lanes).value, floats))
     pair, odd = divmod(column // lanes, 2)
     bits = Pointer.to(INT32, row).load(pair * lanes, lanes).value
-    bits = emit.and_(bits, _splat(HIGH_BITS, lanes)) if odd else emit.shl(bits, _splat(16, lanes))
+    bits = emit.and_(bits, splat(HIGH_BITS, lanes)) if odd else emit.shl(bits, splat(16, lanes))
     return Vector(emit.bitcast(bits, floats))
 
 
@@ -49,18 +49,27 @@ def narrow(spec: Spec, source: Pointer, first: Int, factor: Vector, row: Int) ->
             pair = Vector(emit.fptrunc(pair.value, ir.VectorType(HALF, 2 * lanes)))
         elif spec.dtype == "bfloat16":
             even, odd = (_round_to_bfloat16(pair.pick(range(i, i + lanes))) for i in (0, lanes))
-            low, high = emit.lshr(even, _splat(16, lanes)), emit.and_(odd, _splat(HIGH_BITS, lanes))
-            pair = Vector(emit.or_(low, high))
+            pair = join_halves(even, odd)
         Pointer.to(BYTE, row).store(column * spec.itemsize, pair)
 
 
-def _splat(constant: int, lanes: int) -> ir.Value:
+def join_halves(low: ir.Value, high: ir.Value) -> Vector:
+    """Pairs of bfloat16s, from the upper halves of these bits."""
+    emit, lanes = builder.get(), low.type.count
+    bits = emit.or_(emit.lshr(low, splat(16, lanes)), emit.and_(high, splat(HIGH_BITS, lanes)))
+    return Vector(emit.bitcast(bits, ir.VectorType(FLOAT, lanes)))
+
+
+def bits_of(x: Vector) -> ir.Value:
+    return builder.get().bitcast(x.value, ir.VectorType(INT32, len(x)))
+
+
+def splat(constant: int, lanes: int) -> ir.Value:
     return ir.VectorType(INT32, lanes)([constant] * lanes)
 
 
 def _round_to_bfloat16(x: Vector) -> ir.Value:
     """Bits whose upper half is the nearest bfloat16, with ties going to the even one."""
-    emit, lanes = builder.get(), len(x)
-    bits = emit.bitcast(x.value, ir.VectorType(INT32, lanes))
-    odd = emit.and_(emit.lshr(bits, _splat(16, lanes)), _splat(1, lanes))
-    return emit.add(bits, emit.add(odd, _splat(0x7FFF, lanes)))
+    emit, lanes, bits = builder.get(), len(x), bits_of(x)
+    odd = emit.and_(emit.lshr(bits, splat(16, lanes)), splat(1, lanes))
+    return emit.add(bits, emit.add(odd, splat(0x7FFF, lanes)))

@@ -13,15 +13,15 @@ from probkv_vllm.geometry import ceil_div
 from probkv_vllm.kernels.cpu.heads import Head, find_head, locate
 from probkv_vllm.kernels.cpu.maths import exp, four_sums
 from probkv_vllm.kernels.cpu.panels import vectors
-from probkv_vllm.kernels.cpu.rows import widen
 from probkv_vllm.kernels.cpu.runtime import Floats, Int64s, Kernel, increment, jit, scratch
 from probkv_vllm.kernels.cpu.sheaves import TILE, Sheaf, load_queries, new_sheaf, visible, weigh
 from probkv_vllm.kernels.cpu.simd import Int, Pointer, Vector, emitted, loop
 from probkv_vllm.kernels.cpu.spec import Spec
 from probkv_vllm.kernels.cpu.views import Step, address, group_of, spec_of, step_view
+from probkv_vllm.kernels.cpu.words import copy_words
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
 
-SHEAF = 96  # queries that share the cost of widening a tile: whole panels at every vector width
+SHEAF = 96  # queries that share the cost of copying a tile: whole panels at every vector width
 KEPT_TILES = 256  # 6 MiB a thread. Later tiles are computed twice instead.
 
 
@@ -118,7 +118,7 @@ def _weigh_tile(
 ) -> None:
     locate(spec, step, head, first, head.length, sheaf.addresses, sheaf.log_weights)
     for i in range(TILE):
-        widen(spec, sheaf.addresses[i], sheaf.keys, i * spec.head_size)
+        copy_words(spec, sheaf.addresses[i], sheaf.keys, i * spec.words)
     for p in range(panels):
         if visible(sheaf, p, first) > 0:
             weigh(spec, step, sheaf, p, first, tile[p])

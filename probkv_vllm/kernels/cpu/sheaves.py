@@ -8,18 +8,18 @@ from numpy.typing import NDArray
 from probkv_vllm.kernels.cpu.heads import Head
 from probkv_vllm.kernels.cpu.maths import LOWEST, soft_cap
 from probkv_vllm.kernels.cpu.panels import DEPTH, dot_keys, soften
-from probkv_vllm.kernels.cpu.rows import widen
 from probkv_vllm.kernels.cpu.runtime import jit, scratch
 from probkv_vllm.kernels.cpu.spec import Spec
 from probkv_vllm.kernels.cpu.views import Step
+from probkv_vllm.kernels.cpu.words import copy_words
 
-TILE = 64  # entries widened at a time, once for the whole sheaf
+TILE = 64  # entries copied at a time, once for the whole sheaf
 
 
 class Sheaf(NamedTuple):
     """A thread's scratch. A KV head's queries are numbered token by token, over the whole step."""
 
-    queries: NDArray[np.float32]  # [panels, head_size, panel], scaled
+    queries: NDArray[np.float32]  # [panels, words, panel]
     reach: NDArray[np.int64]  # [panels, panel]: how many entries a query sees
     peaks: NDArray[np.float32]  # [panels, panel]
     totals: NDArray[np.float32]  # [panels, panel]
@@ -27,13 +27,13 @@ class Sheaf(NamedTuple):
     row: NDArray[np.float32]  # [head_size]
     addresses: NDArray[np.int64]  # [TILE]
     log_weights: NDArray[np.float32]  # [TILE]
-    keys: NDArray[np.float32]  # [TILE, head_size]
+    keys: NDArray[np.float32]  # [TILE, words]
 
 
 @jit
 def new_sheaf(spec: Spec, panels: int) -> Sheaf:
     return Sheaf(
-        scratch((panels, spec.head_size, spec.panel), np.float32),
+        scratch((panels, spec.words, spec.panel), np.float32),
         scratch((panels, spec.panel), np.int64),
         scratch((panels, spec.panel), np.float32),
         scratch((panels, spec.panel), np.float32),
@@ -41,7 +41,7 @@ def new_sheaf(spec: Spec, panels: int) -> Sheaf:
         scratch((spec.head_size,), np.float32),
         scratch((TILE,), np.int64),
         scratch((TILE,), np.float32),
-        scratch((TILE, spec.head_size), np.float32),
+        scratch((TILE, spec.words), np.float32),
     )
 
 
@@ -64,9 +64,9 @@ def load_queries(spec: Spec, step: Step, head: Head, first: int, sheaf: Sheaf) -
         for lane in range(spec.panel):
             query = min(first + p * spec.panel + lane, end - 1)
             offset = query_offset(spec, step, head.kv_head, query, step.query_stride)
-            widen(spec, step.query + offset, sheaf.row, 0)
-            for d in range(spec.head_size):
-                sheaf.queries[p, d, lane] = sheaf.row[d] * np.float32(step.scale)
+            copy_words(spec, step.query + offset, sheaf.row, 0)
+            for d in range(spec.words):
+                sheaf.queries[p, d, lane] = sheaf.row[d]
             sheaf.reach[p, lane] = head.length - (end - 1 - query) // step.group
             sheaf.peaks[p, lane], sheaf.totals[p, lane] = LOWEST, 0
     return panels
@@ -84,7 +84,7 @@ def weigh(
 ) -> None:
     """weights[i, lane] ← exp(logit − peak) for panel `p` and the sheaf's tile of keys."""
     count = visible(sheaf, p, first)
-    dot_keys(spec, sheaf.keys, count, sheaf.queries[p], weights)
+    dot_keys(spec, sheaf.keys, count, sheaf.queries[p], step.scale, weights)
     if step.softcap:
         soft_cap(spec, weights, count * spec.panel, step.softcap)
     if sheaf.reach[p, 0] < first + count:

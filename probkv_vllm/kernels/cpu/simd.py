@@ -158,13 +158,16 @@ def cases(value: Int, constants: Iterable[int]) -> Iterator[int]:
             yield constant
 
 
+def call(name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
+    """One of LLVM's intrinsics."""
+    emit, kind = builder.get(), ir.FunctionType(result, [each.type for each in arguments])
+    return emit.call(cgutils.get_or_insert_function(emit.module, kind, name), arguments)
+
+
 def prefetch(address: Int, level: int = 1) -> None:
     """Into the cache of that level."""
     read, keep, data = INT32(0), INT32(4 - level), INT32(1)
-    arguments = [Pointer.to(BYTE, address).value, read, keep, data]
-    kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.get().module, kind, "llvm.prefetch.p0")
-    builder.get().call(function, arguments)
+    call("llvm.prefetch.p0", ir.VoidType(), Pointer.to(BYTE, address).value, read, keep, data)
 
 
 def emitted(function: Callable[..., None]) -> Any:
@@ -174,7 +177,7 @@ def emitted(function: Callable[..., None]) -> Any:
     pointer or a contiguous array as a `Pointer`.
     """
 
-    def generate(context: Any, into: ir.IRBuilder, call: Any, values: list[ir.Value]) -> Any:
+    def generate(context: Any, into: ir.IRBuilder, typed: Any, values: list[ir.Value]) -> Any:
         def wrap(kind: Any, value: ir.Value) -> Any:
             if isinstance(kind, SpecType):
                 return kind.spec
@@ -189,7 +192,7 @@ def emitted(function: Callable[..., None]) -> Any:
 
         token = builder.set(into)
         try:
-            function(*map(wrap, call.args, values))
+            function(*map(wrap, typed.args, values))
         finally:
             builder.reset(token)
         return context.get_dummy_value()

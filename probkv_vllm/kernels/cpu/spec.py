@@ -19,12 +19,15 @@ def _cpu_features() -> list[str]:
 
 FEATURES = _cpu_features()
 NATIVE_LANES = 16 if "+avx512f" in FEATURES else 8 if "+avx" in FEATURES else 4
+# SSE4a marks AMD's cores, the only ones on which these dot products have been measured to pay.
+DOTS_BFLOAT16 = {"+avx512bf16", "+sse4a"} <= set(FEATURES)
 
 
 class Spec(NamedTuple):
     dtype: str
     head_size: int
     lanes: int  # float32s in a register
+    packing: int  # factors in a word: see `words`
     group: int = 1  # Only `decode` is specialised for it.
 
     @property
@@ -35,6 +38,11 @@ class Spec(NamedTuple):
     def row_bytes(self) -> int:
         """The size of a key, a value or a query."""
         return self.head_size * self.itemsize
+
+    @property
+    def words(self) -> int:
+        """In a key or a query."""
+        return self.head_size // self.packing
 
     @property
     def row_lanes(self) -> int:

@@ -1,8 +1,9 @@
 """Decode's inner loops: one group of queries against a tile of entries, read from the pool.
 
 The loops cross a tile several times, in an order that no hardware prefetcher follows. So between
-them they prefetch the next tile, at an even pace. They read it as a few sequential *streams*, since
-a core keeps more lines in flight over several pages than over one.
+them they prefetch, at an even pace and in two stages, since a core keeps more lines in flight
+towards its L2 cache than towards its L1. A later tile comes from memory in order, which the
+hardware follows and runs ahead of. The next tile comes on to L1, as a few interleaved *streams*.
 """
 
 from collections.abc import Iterator
@@ -14,8 +15,10 @@ from probkv_vllm.kernels.cpu.maths import exp, fold, four_sums
 from probkv_vllm.kernels.cpu.rows import load_vector, vector_columns
 from probkv_vllm.kernels.cpu.simd import Int, Pointer, Variable, Vector, emitted, loop, prefetch
 from probkv_vllm.kernels.cpu.spec import LINE_BYTES, Spec
+from probkv_vllm.kernels.cpu.words import add_products, load_words, word_columns
 
 STREAM = 16  # entries: a page, at the usual block size
+LEAD = 2  # how many tiles ahead memory is read
 
 # A group is taken in bands of up to four queries. By a band's size: enough keys, or vectors of a
 # value, to hide the latency of a multiply-add, and few enough for AVX2's sixteen registers.
@@ -24,24 +27,27 @@ VECTORS_AT_ONCE = {1: 8, 2: 4, 3: 3, 4: 2}
 
 
 @emitted
-def dot_keys(spec: Spec, queries: Pointer, addresses: Pointer, first: Int, logits: Pointer) -> None:
-    """logits[g, i] ← queries[g] · the key of entry `first + i`."""
+def dot_keys(
+    spec: Spec, queries: Pointer, addresses: Pointer, first: Int, scale: Vector, logits: Pointer
+) -> None:
+    """logits[g, i] ← scale · queries[g] · the key of entry `first + i`."""
     lanes, addresses, bands = spec.row_lanes, addresses + first, _bands(spec)
     early, _ = _divide(_beats(spec), 2)
     for band, beats in zip(bands, _divide(early, len(bands)), strict=True):
         width = KEYS_AT_ONCE[len(band)]
         for i in _cross_tile(spec, addresses, beats, width):
             sums = dict.fromkeys(product(band, range(width)), Vector.full(lanes, -0.0))
-            for column, k in product(vector_columns(spec), range(width)):
-                key = load_vector(spec, addresses.integer(i + k), column)
+            for column, k in product(word_columns(spec), range(width)):
+                key = load_words(spec, addresses.integer(i + k), column)
                 for g in band:
-                    sums[g, k] += queries.load(g * spec.head_size + column, lanes) * key
+                    query = queries.load(g * spec.words + column, lanes)
+                    sums[g, k] = add_products(spec, sums[g, k], query, key)
             vectors = [*sums.values()] * 2  # Repeats fill the last four.
             fours = [four_sums(vectors[n : n + 4]) for n in range(0, len(sums), 4)]
             for n, g in enumerate(band):
                 four, lane = divmod(n * width, 4)
                 dots = fours[four].pick(range(lane, lane + width), fours[(four + 1) % len(fours)])
-                logits.store(i + g * spec.tile, dots)
+                logits.store(i + g * spec.tile, dots * scale.spread(width))
 
 
 @emitted
@@ -100,16 +106,24 @@ def add_values(
 
 
 def _cross_tile(spec: Spec, addresses: Pointer, beats: range, step: int) -> Iterator[Int]:
-    """`loop(spec.tile, step)`, with some `beats` of the next tile's prefetching spread over it."""
+    """`loop(spec.tile, step)`, with some `beats` of the prefetching spread over it."""
     turns = min(spec.tile // step, 1 << max(len(beats) - 1, 0).bit_length())  # It divides a tile.
     for turn in loop(turns):
         for n in range(ceil_div(len(beats), turns)):
             beat = turn * len(beats) // turns + beats.start + n
-            entry, line = beat // _lines(spec), beat % _lines(spec)
-            for stream in range(spec.tile, 2 * spec.tile, STREAM):
-                prefetch(addresses.integer(entry + stream) + line * LINE_BYTES)
+            _prefetch(spec, addresses, beat)
         for i in loop(spec.tile // turns, step):
             yield turn * (spec.tile // turns) + i
+
+
+def _prefetch(spec: Spec, addresses: Pointer, beat: Int) -> None:
+    lines, streams = _lines(spec), spec.tile // STREAM
+    for n in range(streams):
+        far = beat * streams + n
+        prefetch(addresses.integer(LEAD * spec.tile + far // lines) + far % lines * LINE_BYTES, 2)
+    for n in range(streams):
+        entry = spec.tile + n * STREAM + beat // lines
+        prefetch(addresses.integer(entry) + beat % lines * LINE_BYTES)
 
 
 def _lines(spec: Spec) -> int:
@@ -117,7 +131,7 @@ def _lines(spec: Spec) -> int:
 
 
 def _beats(spec: Spec) -> range:
-    """A beat prefetches one cache line of every stream."""
+    """A beat prefetches one cache line for every stream, in each stage."""
     return range(STREAM * _lines(spec))
 
 

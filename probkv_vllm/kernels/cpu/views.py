@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from probkv_vllm.kernels.cpu.runtime import Floats, Int32s, Int64s
-from probkv_vllm.kernels.cpu.spec import FEATURES, NATIVE_LANES, Spec
+from probkv_vllm.kernels.cpu.spec import DOTS_BFLOAT16, FEATURES, NATIVE_LANES, Spec
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
 
@@ -57,12 +57,12 @@ _batches: WeakKeyDictionary[Batch, BatchView] = WeakKeyDictionary()
 
 
 def spec_of(pool: Pool, group: int = 1) -> Spec:
-    return _spec(pool.entries.dtype, pool.geometry.head_size, NATIVE_LANES, group)
+    return _spec(pool.entries.dtype, pool.geometry.head_size, NATIVE_LANES, DOTS_BFLOAT16, group)
 
 
 def pair_spec(dtype: torch.dtype) -> Spec:
     """For rows of any length, read two vectors at a time as if each pair were a key."""
-    return _spec(dtype, 2 * NATIVE_LANES, NATIVE_LANES, 1)
+    return _spec(dtype, 2 * NATIVE_LANES, NATIVE_LANES, DOTS_BFLOAT16, 1)
 
 
 def group_of(pool: Pool, query: Tensor) -> int:
@@ -126,11 +126,12 @@ def step_view(
 
 
 @cache
-def _spec(dtype: torch.dtype, head_size: int, lanes: int, group: int) -> Spec:
+def _spec(dtype: torch.dtype, head_size: int, lanes: int, dots: bool, group: int) -> Spec:
     if dtype not in (torch.bfloat16, torch.float16, torch.float32):
         raise ValueError(f"The CPU kernels take bfloat16, float16 or float32; got {dtype}.")
     if dtype == torch.float16 and "-f16c" in FEATURES:
         raise ValueError("This CPU cannot convert float16 (it lacks F16C). Use bfloat16.")
     if head_size % 8:
         raise ValueError(f"The CPU kernels need a head size divisible by 8; got {head_size}.")
-    return Spec(str(dtype).removeprefix("torch."), head_size, lanes, group)
+    packing = 2 if dots and dtype == torch.bfloat16 else 1
+    return Spec(str(dtype).removeprefix("torch."), head_size, lanes, packing, group)
