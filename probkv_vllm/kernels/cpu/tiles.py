@@ -34,7 +34,7 @@ def dot_keys(
     lanes, addresses, bands = spec.row_lanes, addresses + first, _bands(spec)
     early, _ = _divide(_beats(spec), 2)
     for band, beats in zip(bands, _divide(early, len(bands)), strict=True):
-        width = KEYS_AT_ONCE[len(band)]
+        width = _at_once(spec, KEYS_AT_ONCE[len(band)])
         for i in _cross_tile(spec, addresses, beats, width):
             sums = dict.fromkeys(product(band, range(width)), Vector.full(lanes, -0.0))
             for column, k in product(word_columns(spec), range(width)):
@@ -83,13 +83,8 @@ def add_values(
     spec: Spec, weights: Pointer, addresses: Pointer, first: Int, decays: Pointer, sums: Pointer
 ) -> None:
     """sums[g] ← decays[g] · sums[g] + Σ_i weights[g, i] · the value of entry `first + i`."""
-    lanes, size, columns = spec.row_lanes, spec.head_size, vector_columns(spec)
-    addresses += first
-    passes = [
-        (band, strip)
-        for band in _bands(spec)
-        for strip in _divide(columns, ceil_div(len(columns), VECTORS_AT_ONCE[len(band)]))
-    ]
+    lanes, size, addresses = spec.row_lanes, spec.head_size, addresses + first
+    passes = [(band, strip) for band in _bands(spec) for strip in _strips(spec, band)]
     _, late = _divide(_beats(spec), 2)
     for (band, strip), beats in zip(passes, _divide(late, len(passes)), strict=True):
         held = {
@@ -133,6 +128,15 @@ def _lines(spec: Spec) -> int:
 def _beats(spec: Spec) -> range:
     """A beat prefetches one cache line for every stream, in each stage."""
     return range(STREAM * _lines(spec))
+
+
+def _at_once(spec: Spec, usual: int) -> int:
+    return max(usual, 4) if spec.lanes == 16 else usual  # AVX-512 has twice the registers.
+
+
+def _strips(spec: Spec, band: range) -> list[range]:
+    columns = vector_columns(spec)
+    return _divide(columns, ceil_div(len(columns), _at_once(spec, VECTORS_AT_ONCE[len(band)])))
 
 
 def _bands(spec: Spec) -> list[range]:
