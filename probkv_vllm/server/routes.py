@@ -49,7 +49,7 @@ async def _body(request: HTTPConnection) -> dict[str, Any]:
     """The very dictionary that FastAPI validates next, so nothing is parsed twice."""
     if not isinstance(request, Request):
         return {}
-    kind = request.headers.get("content-type", "")
+    kind = request.headers.get("content-type", "").lower()
     if kind.startswith("multipart/form-data"):  # The audio routes.
         return dict(await request.form())
     if "json" not in kind:

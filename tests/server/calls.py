@@ -21,8 +21,8 @@ def post(server, route="/v1/completions", **fields):
     return post_text(server, route, json.dumps(body))
 
 
-def post_text(server, route, text):
-    headers = {"Authorization": f"Bearer {server.api_key}", "Content-Type": "application/json"}
+def post_text(server, route, text, kind="application/json"):
+    headers = {"Authorization": f"Bearer {server.api_key}", "Content-Type": kind}
     return requests.post(server.url + route, data=text, headers=headers, timeout=300)
 
 

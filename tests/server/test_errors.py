@@ -98,6 +98,13 @@ def test_deep_nesting_is_refused(server, route, depth):
     assert response.status_code == 400
 
 
+def test_the_field_is_read_whatever_the_case_of_the_content_type(server):
+    body = json.dumps({"model": server.model, **ANTHROPIC, "kv_compression": 75})
+    response = post_text(server, "/v1/messages", body, kind="Application/JSON")
+    assert response.status_code == 400
+    assert "send 0.75" in response.text
+
+
 @pytest.mark.parametrize("forged", ["{", ServerOptions().ask(0.5).model_dump_json()], ids=len)
 def test_a_client_cannot_write_to_the_engine_directly(server, forged):
     assert "internal" in refusal_of(post(server, vllm_xargs={wire.ASK: forged}))
