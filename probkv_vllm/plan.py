@@ -35,6 +35,17 @@ class Plan:
     def lists_entries(self, eviction: Eviction) -> bool:
         return self.options.report == "entries" and eviction.number in self.reportable
 
+    def longest_run(self, eviction: Eviction) -> int:
+        """The most entries that one head can bring to an eviction from the one before."""
+        before = self.evictions.get(eviction.number - 1)
+        if before is None:
+            return 0
+        # At worst, one head takes the whole of a budget that it shares.
+        most, scope = before.capacity, self.options.scope
+        if self.options.sampler != "multinomial" and scope != "global":
+            most = before.keep * (self.geometry.model_kv_heads if scope == "layer" else 1)
+        return min(most, before.point - before.start)
+
     def peak_blocks(self, tokens: int, done: int = 0) -> int:
         """The most blocks held at once on the way to `tokens` positions, after `done` evictions."""
         last, size = max(self.evictions.up_to(tokens), done), self.geometry.block_size

@@ -138,7 +138,7 @@ class PackingManager(FullAttentionManager):
                 self.packed_cache.lead(tenant.key, request_id)
             if num_tokens > eviction.scored_from:
                 packed = tenant.arena and tenant.arena.packed
-                longest = packed.longest_run if packed else eviction.tail_start - eviction.start
+                longest = packed.longest_run if packed else tenant.plan.longest_run(eviction)
                 self.scoring.book(tenant.request, eviction, eviction.columns(longest))
         return super().allocate_new_blocks(request_id, num_tokens, *args)
 

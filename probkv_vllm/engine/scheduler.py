@@ -71,9 +71,7 @@ class _Packing(_Base):
         if self._should_follow(tenant):
             return 0
         end = min(num_computed_tokens + tokens, eviction.point)
-        if end > eviction.scored_from and not self.blocks.scoring.admits(request, eviction):
-            end = eviction.scored_from
-        return end - num_computed_tokens
+        return len(self.blocks.scoring.clip(request, eviction, range(num_computed_tokens, end)))
 
     def _should_follow(self, tenant: Tenant) -> bool:
         """Whether to wait for another request's arena, instead of computing the same one."""

@@ -228,6 +228,34 @@ def test_request_that_always_scores_lets_others_have_their_turn(start, depth):
     assert not endless.finished
 
 
+@pytest.mark.parametrize("depth", [1, 2])
+def test_request_that_scores_its_first_token_is_not_overtaken_for_ever(start, depth):
+    engine = start(blocks=2000, depth=depth, chunk=1024)
+    engine.scheduler.blocks.scoring.lane_columns = 1
+    for step in range(30):
+        for arrival in range(2):  # One more than the lane serves.
+            engine.add(random_tokens(100, 2 * step + arrival), 1, 0.5)
+        if step == 3:
+            patient = engine.add(DOCUMENTS[0][:100], 1, {"ratio": 0.5, "window": "all"})
+        engine.step()
+    assert patient.finished
+    engine.drain()
+    assert_ended_well(engine)
+
+
+def test_rolling_request_books_its_entries_and_not_its_history(start):
+    """Under async scheduling its next turn begins before the worker has said what it kept."""
+    engine = start(blocks=200, depth=2)
+    engine.scheduler.blocks.scoring.lane_columns = 400
+    engine.add(random_tokens(5), 1000, {"max_entries": 64})
+    for _ in range(600):
+        engine.step()
+    other = engine.add(random_tokens(5, seed=1), 100, {"max_entries": 64})
+    for _ in range(110):
+        engine.step()
+    assert other.finished
+
+
 def test_end_of_a_streamed_input_is_not_planned_as_a_request(start):
     """vLLM ends a session with a one-token request that has the session's id."""
     engine = start(blocks=40, depth=1)
