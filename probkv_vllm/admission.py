@@ -2,11 +2,10 @@
 
 from probkv_vllm.geometry import Geometry
 from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
+from probkv_vllm.options.schema import MAX_GENERATED_WINDOW
 from probkv_vllm.plan import Plan, plan
 
 MAX_REPORTED_ENTRIES = 1_000_000
-# Scoring's memory is taken in turns, and a turn lasts as many steps as it scores generated tokens.
-MAX_GENERATED_WINDOW = 256
 
 
 class DoesNotFitError(OptionError):
@@ -94,12 +93,8 @@ def _check_scratch(planned: Plan, server: ServerOptions) -> None:
     """Other scopes go a few layers at a time, but `global` holds scores for all of them at once."""
     if planned.options.scope != "global":
         return
-    columns = 0
-    for last in (series.last for series in planned.evictions.series):
-        before = planned.evictions.get(last.number - 1)
-        # At worst, one head takes the whole budget, and the others are padded to its length.
-        longest_run = min(before.capacity, before.point - before.start) if before else 0
-        columns = max(columns, last.columns(longest_run))
+    lasts = (series.last for series in planned.evictions.series)
+    columns = max(last.columns(planned.longest_run(last)) for last in lasts)
     most = server.max_global_entries // planned.geometry.heads
     if columns > most:
         raise DoesNotFitError(

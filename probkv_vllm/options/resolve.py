@@ -10,7 +10,14 @@ from probkv_vllm.options.ask import Ask
 from probkv_vllm.options.errors import OptionError, nearest, shown
 from probkv_vllm.options.parse import ALTERNATIVES, OFF, Overrides, canonical, parse
 from probkv_vllm.options.presets import BALANCED_ROLLING_TEMPERATURE, PRESETS, THE_WINDOW
-from probkv_vllm.options.schema import FIELD, LEAST_ROLLING_GAP, Options, Positive, Share
+from probkv_vllm.options.schema import (
+    FIELD,
+    LEAST_ROLLING_GAP,
+    MAX_GENERATED_WINDOW,
+    Options,
+    Positive,
+    Share,
+)
 
 _WHERE = "--additional-config probkv"
 _DEFAULT_MIN_PROMPT_TOKENS = 256
@@ -73,8 +80,8 @@ class ServerOptions:
             _require_preset(presets[name].get("preset", "balanced"), PRESETS, where)
         default = parse(given.get("default"), f"{_WHERE}.default")
         server = cls(None if default == OFF else default, presets, **dict(limits))
-        if server.default is not None:
-            server._resolve({}, f"{_WHERE}.default")
+        if server.default is not None and (ask := server._resolve({}, f"{_WHERE}.default")):
+            _check_default_window(ask.options)
         for name in presets:
             # A preset may leave the amount to the request.
             server._resolve({"preset": name}, f"{_WHERE}.presets.{name}", needs_amount=False)
@@ -178,6 +185,16 @@ def _merge(under: Overrides, over: Overrides) -> Overrides:
         if under.get("ratio") == 0:
             replaced.add("ratio")
     return {name: value for name, value in under.items() if name not in replaced} | over
+
+
+def _check_default_window(options: Options) -> None:
+    """Such a default would step aside for every request that may generate for long."""
+    gap = (options.max_entries or 0) - (options.evict_to or 0)
+    if min(options.scored_queries or 0, gap) > MAX_GENERATED_WINDOW:
+        raise OptionError(
+            f"{_WHERE}.default.window may be at most {MAX_GENERATED_WINDOW} with max_entries; "
+            f"got {options.window}."
+        )
 
 
 def _check_rolling(options: Options, where: str) -> None:

@@ -27,6 +27,8 @@ else:
 LEAST_MAX_ENTRIES = 64
 # The least room that a rolling eviction frees, so that a request cannot evict at every token.
 LEAST_ROLLING_GAP = 16
+# Scoring's memory is taken in turns, and a turn lasts as many steps as it scores generated tokens.
+MAX_GENERATED_WINDOW = 256
 
 
 def _not_boolean(value: object) -> object:

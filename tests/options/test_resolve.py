@@ -111,6 +111,7 @@ def test_options_that_do_not_add_up_are_refused(server, value, preset, message):
         ([], "probkv must be an object"),
         ({"defualt": 0.5}, "Did you mean default"),
         ({"default": 75}, r"probkv\.default\.ratio .* send 0\.75"),
+        ({"default": {"max_entries": 4096, "window": 512}}, r"window may be at most 256"),
         ({"default": {"scope": "head"}}, r"probkv\.default needs one of"),
         ({"default": {"preset": "missing"}}, r"probkv\.default\.preset must be one of"),
         ({"default": 0.8, "max_ratio": 0.5}, r"probkv\.default\.ratio may be at most 0\.5"),
