@@ -1,6 +1,7 @@
 """What the benchmarks without a server share: the device, the clock, the scales and the file."""
 
 import json
+import os
 import time
 from argparse import ArgumentParser
 from collections.abc import Callable, Sequence
@@ -57,6 +58,7 @@ def best_times(contenders: Sequence[Contender], rounds: int, device: torch.devic
 
 def peak_bytes(contender: Contender, device: torch.device) -> int:
     """The most that torch held on the device at once, beyond what it held before."""
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # It would log each start and stop.
     with torch.autograd.profiler.profile(profile_memory=True, use_kineto=True) as profile:
         contender()
     changes = sorted(
