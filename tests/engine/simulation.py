@@ -127,6 +127,10 @@ class Engine:
                     self._receive(output)
         return busy
 
+    def run(self, steps):
+        for _ in range(steps):
+            self.step()
+
     def drain(self):
         for _ in range(20_000):
             if not self.scheduler.has_unfinished_requests():

@@ -184,8 +184,7 @@ class TestUnderPressure:
     ):
         engine = start(blocks=40, depth=depth, chunk=64)
         leader, *_ = (engine.add(DOCUMENTS[0][:200], 8, 0.75) for _ in range(3))
-        for _ in range(steps):
-            engine.step()
+        engine.run(steps)
         if abort:
             engine.scheduler.finish_requests(
                 leader.request.request_id, RequestStatus.FINISHED_ABORTED
@@ -210,8 +209,7 @@ def test_long_decode_windows_do_not_hold_up_prefills(start):
     engine.scheduler.blocks.scoring.lane_columns = 1
     slow = engine.add(random_tokens(5), 600, {"max_entries": 256, "window": 256})
     quick = engine.add(DOCUMENTS[0][:100], 2, 0.5)
-    for _ in range(5):
-        engine.step()
+    engine.run(5)
     assert quick.finished
     assert not slow.finished
 
@@ -222,8 +220,7 @@ def test_request_that_always_scores_lets_others_have_their_turn(start, depth):
     engine.scheduler.blocks.scoring.lane_columns = 1
     endless = engine.add(random_tokens(5), 1000, {"max_entries": 64})
     other = engine.add(random_tokens(5, seed=1), 100, {"max_entries": 64, "window": 4})
-    for _ in range(300):
-        engine.step()
+    engine.run(300)
     assert other.finished
     assert not endless.finished
 
@@ -248,11 +245,9 @@ def test_rolling_request_books_its_entries_and_not_its_history(start):
     engine = start(blocks=200, depth=2)
     engine.scheduler.blocks.scoring.lane_columns = 400
     engine.add(random_tokens(5), 1000, {"max_entries": 64})
-    for _ in range(600):
-        engine.step()
+    engine.run(600)
     other = engine.add(random_tokens(5, seed=1), 100, {"max_entries": 64})
-    for _ in range(110):
-        engine.step()
+    engine.run(110)
     assert other.finished
 
 
