@@ -7,8 +7,8 @@ from pathlib import Path
 
 from transformers.utils.logging import disable_progress_bar
 
-from probkv_vllm.evaluation.client import Client
-from probkv_vllm.evaluation.launch import serve
+from probkv_vllm.tools.client import Client
+from probkv_vllm.tools.launch import serve
 
 PASSAGE = Path(__file__).with_name("passage.txt")
 

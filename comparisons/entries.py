@@ -13,7 +13,7 @@ from torch import Tensor
 from transformers import AutoModelForCausalLM, DynamicCache, PreTrainedModel
 
 from comparisons.common import PASSAGE, connect, new_parser
-from probkv_vllm.evaluation.client import Client, require_report
+from probkv_vllm.tools.client import Client, require_report
 
 PRESSES = {
     "topk_snapkv": kvpress.SnapKVPress,

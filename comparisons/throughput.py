@@ -15,9 +15,9 @@ import torch
 import transformers
 
 from comparisons.common import PASSAGE, connect, new_parser
-from probkv_vllm.evaluation.bench.hardware import this_machine
-from probkv_vllm.evaluation.client import Client, require_report
 from probkv_vllm.options import FIELD
+from probkv_vllm.tools.bench.hardware import this_machine
+from probkv_vllm.tools.client import Client, require_report
 
 RATIO = 0.75
 QUESTION = "\nWhat happened to the ferry?"

@@ -12,8 +12,8 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import NamedTuple
 
-from probkv_vllm.evaluation.errors import EvaluationError
-from probkv_vllm.evaluation.launch import LaunchError
+from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.launch import LaunchError
 
 
 class Command(NamedTuple):
@@ -23,22 +23,20 @@ class Command(NamedTuple):
 
 COMMANDS = {
     "eval": Command(
-        "evaluation.commands.evaluate", "Score methods and ratios on tasks, or on your own prompts."
+        "quality.commands.evaluate", "Score methods and ratios on tasks, or on your own prompts."
     ),
     "summarize": Command(
-        "evaluation.commands.summarize", "Tabulate and plot saved results, without a server."
+        "quality.commands.summarize", "Tabulate and plot saved results, without a server."
     ),
     "inspect": Command(
-        "evaluation.commands.inspect", "Show what one prompt keeps, by layer, head and token."
+        "quality.commands.inspect", "Show what one prompt keeps, by layer, head and token."
     ),
     "attention-error": Command(
-        "evaluation.commands.attention_error", "Measure the error of attention against the ratio."
+        "quality.commands.attention_error", "Measure the error of attention against the ratio."
     ),
-    "bench": Command("evaluation.bench.command", "Time plain against compressed serving."),
-    "bench kernels": Command("evaluation.bench.kernels", "Time the kernels on this machine."),
-    "bench eviction": Command(
-        "evaluation.bench.eviction", "Time one eviction, and weigh its scratch memory."
-    ),
+    "bench": Command("bench.command", "Time plain against compressed serving."),
+    "bench kernels": Command("bench.kernels", "Time the kernels on this machine."),
+    "bench eviction": Command("bench.eviction", "Time one eviction, and weigh its scratch memory."),
     "doctor": Command("doctor.command", "Check that the plugin and its kernels work here."),
 }
 
@@ -59,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if (error.name or "").partition(".")[0] not in _EVAL_EXTRA:
             raise
         return _fail(name, "it needs the eval extra. In the checkout: pip install '.[eval]'")
-    except (EvaluationError, LaunchError, OSError) as error:
+    except (CommandError, LaunchError, OSError) as error:
         return _fail(name, error)
     except KeyboardInterrupt:
         print(f"probkv {name}: interrupted", file=sys.stderr)
@@ -88,7 +86,7 @@ def _chosen(words: list[str]) -> str:
 
 def _run(name: str, words: list[str]) -> int:
     command = COMMANDS[name]
-    module = import_module(f"probkv_vllm.{command.module}")
+    module = import_module(f"probkv_vllm.tools.{command.module}")
     # An abbreviation that works today would break when a flag is added.
     parser = argparse.ArgumentParser(
         prog=f"probkv {name}", description=command.summary, allow_abbrev=False

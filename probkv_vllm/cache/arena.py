@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from probkv_vllm.cache.shard import Shard
-from probkv_vllm.geometry import POSITION_BITS, Geometry
 from probkv_vllm.kernels.layout import Pool
-from probkv_vllm.report import Entries
+from probkv_vllm.planning.geometry import POSITION_BITS, Geometry
+from probkv_vllm.protocol.report import Entries
 
 _COUNT_BITS = 64 - POSITION_BITS
 

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from probkv_vllm.cache.arena import Arena, Held, origins_of, slots_of, upload
-from probkv_vllm.cache.orders import Evict
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.estimator import Candidates, Sample, select
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import Pool
+from probkv_vllm.protocol.orders import Evict
 
 # Layers are taken together up to this many entries: few launches, and little scratch memory.
 _SLAB_ENTRIES = 1 << 20
 
 
 @dataclass(frozen=True)
-class Packing:
+class Evictor:
     """An eviction on its way. It only reads what it covers, so it can be drawn again."""
 
     pool: Pool

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from probkv_vllm.geometry import Geometry
+from probkv_vllm.planning.geometry import Geometry
 
 
 @dataclass(frozen=True)

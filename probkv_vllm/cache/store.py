@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from probkv_vllm.cache.arena import Arena, upload
-from probkv_vllm.cache.eviction import Packing
-from probkv_vllm.cache.orders import Attach, Evict, Score
+from probkv_vllm.cache.eviction import Evictor
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.estimator import Proposal
-from probkv_vllm.evictions import Eviction
 from probkv_vllm.kernels import Kernels
-from probkv_vllm.kernels.layout import PackedTables, Pool, Scoring
-from probkv_vllm.report import Packed
+from probkv_vllm.kernels.layout import ArenaTables, Pool, Scoring
+from probkv_vllm.planning.evictions import Eviction
+from probkv_vllm.protocol.orders import Attach, Evict, Score
+from probkv_vllm.protocol.report import ArenaSummary
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,10 @@ class ScoredRow:
     tokens: range  # its place among the step's tokens
 
 
-class PackedStore:
+class ArenaStore:
     """A request's *index* is the model runner's. Its state in the tables is that plus one."""
 
-    def __init__(self, tables: PackedTables, kernels: Kernels, shard: Shard) -> None:
+    def __init__(self, tables: ArenaTables, kernels: Kernels, shard: Shard) -> None:
         self._tables, self._kernels, self._shard = tables, kernels, shard
         self._device = tables.holes.device
         self._states = np.zeros(len(tables.holes) - 1, dtype=np.int32)
@@ -52,7 +52,7 @@ class PackedStore:
             index, _ = self._arenas.pop(request)
             self._states[index] = 0
 
-    def attach(self, request: str, index: int, order: Attach, pool: Pool) -> Packed:
+    def attach(self, request: str, index: int, order: Attach, pool: Pool) -> ArenaSummary:
         lengths = torch.tensor(order.packed.kept_per_head)[:, self._shard.heads].contiguous()
         blocks = upload(order.arena_blocks, self._device)
         arena = Arena(blocks, upload(lengths, self._device), order.packed.longest_run)
@@ -92,14 +92,14 @@ class PackedStore:
                 self._attention[request] = sums if request in evicting else sums.clone()
         self._step_sums = {}
 
-    def evict(self, request: str, index: int, order: Evict, pool: Pool) -> Packed:
+    def evict(self, request: str, index: int, order: Evict, pool: Pool) -> ArenaSummary:
         elapsed = _stopwatch(self._device)
         _, old = self._arenas.get(request, (index, None))
         attention = self._attention.pop(request, None)
-        packing = Packing(pool, self._kernels, self._shard, order, old, attention)
+        packing = Evictor(pool, self._kernels, self._shard, order, old, attention)
         arena, kept_per_head, samples = packing.run()
         self._publish(request, index, arena, order.eviction)
-        return self._detailed(Packed(kept_per_head, samples, elapsed()), arena, order, pool)
+        return self._detailed(ArenaSummary(kept_per_head, samples, elapsed()), arena, order, pool)
 
     def _longest_run(self, request: str) -> int:
         return self._arenas[request][1].longest if request in self._arenas else 0
@@ -112,7 +112,9 @@ class PackedStore:
         self._tables.runs[state] = arena.runs
         self._tables.arenas[state, : len(arena.blocks)] = arena.blocks
 
-    def _detailed(self, packed: Packed, arena: Arena, order: Attach | Evict, pool: Pool) -> Packed:
+    def _detailed(
+        self, packed: ArenaSummary, arena: Arena, order: Attach | Evict, pool: Pool
+    ) -> ArenaSummary:
         if not order.list_entries:
             return packed
         return replace(packed, entries=arena.entries(pool, self._shard))

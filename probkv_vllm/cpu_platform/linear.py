@@ -8,7 +8,8 @@ so they are widened a slab at a time for oneDNN, which is faster than MKL on AMD
 import torch
 from torch import Tensor
 
-from probkv_vllm.kernels.cpu import products, spec
+from probkv_vllm.kernels.cpu import products
+from probkv_vllm.kernels.cpu.codegen import spec
 
 MAX_STREAMED_ROWS = 64
 SLAB_ELEMENTS = 1 << 21

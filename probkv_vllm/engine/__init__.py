@@ -1,1 +1,1 @@
-"""The attention backend, block manager, scheduler and worker that plug into vLLM's engine."""
+"""What plugs into vLLM's engine. These files are what its two processes have in common."""

@@ -8,8 +8,8 @@ from vllm.config import VllmConfig
 from vllm.utils.torch_utils import get_kv_cache_torch_dtype
 
 from probkv_vllm.engine.names import BACKEND
-from probkv_vllm.geometry import Geometry
 from probkv_vllm.options import ServerOptions
+from probkv_vllm.planning.geometry import Geometry
 
 
 def is_selected(config: VllmConfig) -> bool:

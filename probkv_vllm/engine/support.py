@@ -8,7 +8,7 @@ from vllm.config import VllmConfig
 from vllm.platforms import current_platform
 
 from probkv_vllm.engine.names import SCHEDULERS
-from probkv_vllm.geometry import POSITION_BITS
+from probkv_vllm.planning.geometry import POSITION_BITS
 
 SUPPORTED_VLLM = "0.35"
 

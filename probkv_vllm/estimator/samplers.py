@@ -17,7 +17,7 @@ _SLAB_ENTRIES = 1 << 22
 
 
 @dataclass(frozen=True)
-class Lottery:
+class SamplerInput:
     """Tensors are [layers, heads, columns]. The heads in one *pool* share their budgets."""
 
     log_pi: Tensor  # −inf in padding
@@ -67,72 +67,72 @@ class Sample:
         return self.counts > 0
 
 
-def top_k(lottery: Lottery) -> Sample:
+def top_k(given: SamplerInput) -> Sample:
     """The baseline: keep the likeliest entries, unweighted."""
-    kept, _ = _highest(lottery.log_pi, lottery)
-    return Sample(kept.long(), torch.zeros_like(lottery.log_pi))
+    kept, _ = _highest(given.log_pi, given)
+    return Sample(kept.long(), torch.zeros_like(given.log_pi))
 
 
-def priority(lottery: Lottery) -> Sample:
+def priority(given: SamplerInput) -> Sample:
     """Priority sampling (Duffield, Lund and Thorup, 2007): unbiased, with an exact budget.
 
     Keep the highest π / u, with u uniform. If z is the highest that is not kept, w = max(1, z / π).
     """
-    log_pi = lottery.floored()
+    log_pi = given.floored()
     # Counted from the right, so that padding changes nothing.
     counters = torch.arange(log_pi.shape[-1], device=log_pi.device).flip(0)
     priorities = log_pi.clone()
-    for slab in lottery.slabs():
-        priorities[slab] -= lottery.randomness.layers(slab).uniform(counters).log()
-    kept, log_z = _highest(priorities, lottery)
-    log_weights = (log_z - log_pi).clamp_(min=0).masked_fill_(lottery.protected, 0)
+    for slab in given.slabs():
+        priorities[slab] -= given.randomness.layers(slab).uniform(counters).log()
+    kept, log_z = _highest(priorities, given)
+    log_weights = (log_z - log_pi).clamp_(min=0).masked_fill_(given.protected, 0)
     return Sample(kept.long(), log_weights)
 
 
-def multinomial(lottery: Lottery) -> Sample:
+def multinomial(given: SamplerInput) -> Sample:
     """The paper's: m draws with replacement from each head's π, and w = c / (m π)."""
-    log_pi = lottery.floored().log_softmax(-1)
-    draws = _draws_for_budget(log_pi, lottery)
-    m = lottery.spread(draws)
+    log_pi = given.floored().log_softmax(-1)
+    draws = _draws_for_budget(log_pi, given)
+    m = given.spread(draws)
     counts, log_weights = torch.empty_like(log_pi, dtype=torch.int64), torch.empty_like(log_pi)
-    for slab in lottery.slabs():
+    for slab in given.slabs():
         pi = log_pi[slab].double().softmax(-1)
-        drawn = multinomial_counts(pi, m[slab], lottery.randomness.layers(slab))
+        drawn = multinomial_counts(pi, m[slab], given.randomness.layers(slab))
         counts[slab], log_weights[slab] = drawn, (drawn / (m[slab] * pi)).log()
-    protected = lottery.protected
+    protected = given.protected
     return Sample(counts.masked_fill_(protected, 1), log_weights.masked_fill_(protected, 0), draws)
 
 
-SAMPLERS: dict[str, Callable[[Lottery], Sample]] = {
+SAMPLERS: dict[str, Callable[[SamplerInput], Sample]] = {
     sampler.__name__: sampler for sampler in (priority, multinomial, top_k)
 }
 
 
-def _highest(keys: Tensor, lottery: Lottery) -> tuple[Tensor, Tensor]:
+def _highest(keys: Tensor, given: SamplerInput) -> tuple[Tensor, Tensor]:
     """The protected entries and then the highest keys, up to the budget; and the next key."""
-    pools = lottery.pools(keys.masked_fill(lottery.protected, math.inf))
-    winners = pools.topk(min(lottery.budget, pools.shape[-1]), sorted=False).indices
+    pools = given.pools(keys.masked_fill(given.protected, math.inf))
+    winners = pools.topk(min(given.budget, pools.shape[-1]), sorted=False).indices
     kept = torch.zeros_like(pools, dtype=torch.bool).scatter_(-1, winners, True)
     runner_up = pools.masked_fill_(kept, -math.inf).amax(-1)
-    return kept.view_as(keys) & lottery.present, lottery.spread(runner_up)
+    return kept.view_as(keys) & given.present, given.spread(runner_up)
 
 
-def _draws_for_budget(log_pi: Tensor, lottery: Lottery) -> Tensor:  # [pools] float64
+def _draws_for_budget(log_pi: Tensor, given: SamplerInput) -> Tensor:  # [pools] float64
     """Bisect for an m that keeps Σ_i 1 − (1 − π_i)^m entries within 0.5 of the budget.
 
     Where one more draw would step over that, take the m below. The count of steps is fixed, so
     the device never reports back.
     """
     log_miss = log_pi.double().exp_().neg_().log1p_().clamp_(min=-1e3)
-    log_miss.masked_fill_(lottery.protected, 0)
-    room = lottery.budget - lottery.pools(lottery.protected).sum(-1)
+    log_miss.masked_fill_(given.protected, 0)
+    room = given.budget - given.pools(given.protected).sum(-1)
     low = torch.zeros_like(room, dtype=torch.float64)
     high = torch.where(room > 0, low + _MOST_DRAWS + 1, low)
     for _ in range(_MOST_DRAWS.bit_length()):
         middle = ((low + high) / 2).floor()
-        m = lottery.spread(middle)
-        drawn = [(m[s] * log_miss[s]).expm1_().sum(-1, keepdim=True) for s in lottery.slabs()]
-        excess = -lottery.pools(torch.cat(drawn)).sum(-1) - room
+        m = given.spread(middle)
+        drawn = [(m[s] * log_miss[s]).expm1_().sum(-1, keepdim=True) for s in given.slabs()]
+        excess = -given.pools(torch.cat(drawn)).sum(-1) - room
         low = torch.where(excess <= 0.5, middle, low)
         high = torch.where(excess >= -0.5, middle, high)
     return low

@@ -7,7 +7,7 @@ import torch
 from probkv_vllm.estimator.candidates import Candidates
 from probkv_vllm.estimator.distribution import log_proposal
 from probkv_vllm.estimator.randomness import Randomness
-from probkv_vllm.estimator.samplers import SAMPLERS, Lottery, Sample
+from probkv_vllm.estimator.samplers import SAMPLERS, Sample, SamplerInput
 from probkv_vllm.options import Options
 
 # Only a weight temperature near 0 reaches this. It keeps logits finite in float32.
@@ -29,7 +29,9 @@ def select(
     )
     protected = entries.protected(options.keep_first, options.keep_last)
     log_pi = log_proposal(entries, protected, options)
-    sample = SAMPLERS[options.sampler](Lottery(log_pi, protected, keep, options.scope, randomness))
+    sample = SAMPLERS[options.sampler](
+        SamplerInput(log_pi, protected, keep, options.scope, randomness)
+    )
     if not options.correction:
         return replace(sample, log_weights=torch.zeros_like(log_pi))
     # The bounds keep the reciprocal, and its product with 0, finite in float32.

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from probkv_vllm.geometry import Geometry
+from probkv_vllm.planning.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Pool:
 
 
 @dataclass(frozen=True, eq=False)
-class PackedTables:
+class ArenaTables:
     """Each request's packed cache, indexed by its *state*. State 0 always has nothing packed."""
 
     holes: Tensor  # [states, 2] int32: start (a multiple of the block size) and end
@@ -54,7 +54,7 @@ class PackedTables:
     @classmethod
     def empty(
         cls, states: int, arena_blocks: int, geometry: Geometry, device: torch.device
-    ) -> "PackedTables":
+    ) -> "ArenaTables":
         runs = (states, geometry.layers, geometry.kv_heads, 2)
         return cls(
             holes=torch.zeros(states, 2, dtype=torch.int32, device=device),
@@ -75,7 +75,7 @@ class Batch:
     seq_lens: Tensor  # [rows] int32: positions so far, this step's and the hole's included
     block_table: Tensor  # [rows, width] int32, rows not always adjacent in memory
     states: Tensor  # [rows] int32
-    packed: PackedTables
+    packed: ArenaTables
     decodes: int
     max_query_len: int
 

@@ -11,12 +11,12 @@ from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 from vllm.v1.engine import EngineCoreRequest
 
-from probkv_vllm import admission
-from probkv_vllm.engine import wire
 from probkv_vllm.engine.config import geometry_of, is_selected, server_options
-from probkv_vllm.geometry import Geometry
 from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
 from probkv_vllm.options.parse import OFF, parse
+from probkv_vllm.planning import admission
+from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.protocol import frontend
 from probkv_vllm.server import conversation
 from probkv_vllm.server.call import Call
 from probkv_vllm.server.metrics import metrics
@@ -94,7 +94,7 @@ class Gate:
         if ask:
             # A new dictionary, as vLLM's copy of the parameters may be shallow.
             extra = {key: value for key, value in (own.extra_args or {}).items() if key != FIELD}
-            own.extra_args = extra | {wire.ASK: ask.model_dump_json()}
+            own.extra_args = extra | {frontend.ASK: ask.model_dump_json()}
 
     def _decide(
         self, prompt: object, params: SamplingParams, tokens: int, kind: str
@@ -105,8 +105,8 @@ class Gate:
             ask = call.ask if call else self.ask(extra.get(FIELD))
             if not self.enabled:
                 return None, None
-            if wire.ASK in extra:
-                raise OptionError(f"{wire.ASK} is internal to probkv; send {FIELD} instead.")
+            if frontend.ASK in extra:
+                raise OptionError(f"{frontend.ASK} is internal to probkv; send {FIELD} instead.")
             if ask and kind in _OBSTACLES:
                 ask = ask.declined(f"{FIELD} is not supported with {_OBSTACLES[kind]}.")
             elif ask:

@@ -6,8 +6,8 @@ from typing import Any
 
 from prometheus_client import Counter, Histogram
 
-from probkv_vllm.engine.wire import EvictionStats
 from probkv_vllm.options.schema import PROPOSALS
+from probkv_vllm.protocol.frontend import EvictionStats
 
 _RATIOS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)

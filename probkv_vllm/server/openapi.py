@@ -6,7 +6,7 @@ from fastapi import FastAPI
 
 from probkv_vllm.engine.config import is_selected
 from probkv_vllm.options import FIELD, Options
-from probkv_vllm.report import Report
+from probkv_vllm.protocol.report import Report
 
 Schema = dict[str, Any]
 

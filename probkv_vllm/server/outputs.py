@@ -6,18 +6,18 @@ from typing import Any
 from vllm.outputs import CompletionOutput
 from vllm.v1.engine import EngineCoreOutput
 
-from probkv_vllm.engine import wire
+from probkv_vllm.protocol import frontend
 from probkv_vllm.server.metrics import metrics
 
 
 def latch(outputs: list[EngineCoreOutput], states: Mapping[str, Any]) -> None:
     """A report waits on its request's state, as a stop string ends a request without the engine."""
     for output in outputs:
-        carrier = output.kv_transfer_params
-        if not carrier or wire.UPDATE not in carrier:
+        params = output.kv_transfer_params
+        if not params or frontend.UPDATE not in params:
             continue
-        update: wire.Update = carrier.pop(wire.UPDATE)
-        output.kv_transfer_params = carrier or None
+        update: frontend.Update = params.pop(frontend.UPDATE)
+        output.kv_transfer_params = params or None
         for eviction in update["evictions"]:
             metrics().count_eviction(eviction)
         if state := states.get(output.request_id):

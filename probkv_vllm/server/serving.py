@@ -7,7 +7,7 @@ from typing import Any
 from pydantic_core import from_json, to_json
 
 from probkv_vllm.options import FIELD, OptionError, ServerOptions
-from probkv_vllm.report import not_applied
+from probkv_vllm.protocol.report import not_applied
 from probkv_vllm.server.call import Call
 from probkv_vllm.server.gate import Gate
 from probkv_vllm.server.metrics import metrics

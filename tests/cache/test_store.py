@@ -7,13 +7,13 @@ import torch
 
 from probkv_vllm import kernels
 from probkv_vllm.cache import eviction as packing
-from probkv_vllm.cache.orders import Evict
 from probkv_vllm.cache.shard import Shard
-from probkv_vllm.cache.store import PackedStore
-from probkv_vllm.geometry import Geometry
-from probkv_vllm.kernels.layout import PackedTables, Pool
+from probkv_vllm.cache.store import ArenaStore
+from probkv_vllm.kernels.layout import ArenaTables, Pool
 from probkv_vllm.options import Ask, Options
-from probkv_vllm.plan import plan
+from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.plan import plan
+from probkv_vllm.protocol.orders import Evict
 
 GEOMETRY = Geometry(layers=3, kv_heads=2, head_size=32, block_size=16, itemsize=4, model_kv_heads=2)
 TAIL, ARENA = [9, 2, 11, 4, 7, 12, 1], [10, 3, 8, 5, 6]
@@ -27,8 +27,8 @@ def evict(capacity=None, **options):
     before = torch.full((13, GEOMETRY.slots_per_block, 64), torch.nan)
     before[TAIL] = torch.randn(before[TAIL].shape, generator=torch.Generator().manual_seed(0))
     pool = Pool.over(before.clone(), GEOMETRY)
-    tables = PackedTables.empty(2, 8, GEOMETRY, torch.device("cpu"))
-    store = PackedStore(tables, kernels.load("cpu"), Shard(GEOMETRY))
+    tables = ArenaTables.empty(2, 8, GEOMETRY, torch.device("cpu"))
+    store = ArenaStore(tables, kernels.load("cpu"), Shard(GEOMETRY))
     order = Evict(
         planned.options, eviction, TAIL, ARENA[: eviction.blocks], ticket=0, list_entries=True
     )

@@ -5,7 +5,7 @@ import torch
 
 from probkv_vllm.cpu_platform import linear as module
 from probkv_vllm.cpu_platform.linear import MAX_STREAMED_ROWS, beats_torch, linear
-from probkv_vllm.kernels.cpu import spec
+from probkv_vllm.kernels.cpu.codegen import spec
 
 needs_avx2 = pytest.mark.skipif(not beats_torch(torch.float32), reason="used only with AVX2")
 

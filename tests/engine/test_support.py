@@ -8,8 +8,8 @@ from vllm import EngineArgs
 from vllm.config import KVTransferConfig
 from vllm.model_executor.models import registry
 
-from probkv_vllm.engine.backend import Attention
 from probkv_vllm.engine.support import check_config, check_version
+from probkv_vllm.engine.worker.backend import Attention
 
 
 def configure(model, backend="probkv", **arguments):

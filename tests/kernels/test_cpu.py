@@ -6,11 +6,12 @@ from dataclasses import replace
 import pytest
 import torch
 
-from probkv_vllm.doctor.cases import Row, Shape, build
-from probkv_vllm.doctor.checks import CHECKS
 from probkv_vllm.kernels import cpu
-from probkv_vllm.kernels.cpu import decoding, runtime, scoring, views
+from probkv_vllm.kernels.cpu import decoding, scoring, views
+from probkv_vllm.kernels.cpu.codegen import runtime
 from probkv_vllm.kernels.layout import Pool
+from probkv_vllm.tools.doctor.cases import Row, Shape, build
+from probkv_vllm.tools.doctor.checks import CHECKS
 
 # The matrix compiles these two as well.
 GROUPED = Shape(kv_heads=2, group=3, head_size=64), torch.bfloat16

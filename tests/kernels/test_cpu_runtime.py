@@ -9,8 +9,8 @@ import pytest
 
 PROBE = """
 import json, os, torch
-from probkv_vllm.doctor.cases import Shape, build
-from probkv_vllm.doctor.checks import check_norms
+from probkv_vllm.tools.doctor.cases import Shape, build
+from probkv_vllm.tools.doctor.checks import check_norms
 from probkv_vllm.kernels import cpu
 
 case = build(Shape(2, 1, 16), torch.float32)

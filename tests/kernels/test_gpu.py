@@ -8,14 +8,14 @@ import pytest
 import torch
 from triton.runtime.jit import JITFunction
 
-from probkv_vllm.doctor import serving
-from probkv_vllm.doctor.cases import Row, Shape, build
-from probkv_vllm.doctor.checks import CHECKS
-from probkv_vllm.doctor.compiling import launch_all
 from probkv_vllm.kernels import gpu
 from probkv_vllm.kernels.gpu import decoding, prefilling, spec
 from probkv_vllm.kernels.gpu.storage import clear_last_pages
 from probkv_vllm.kernels.layout import Pool
+from probkv_vllm.tools.doctor import serving
+from probkv_vllm.tools.doctor.cases import Row, Shape, build
+from probkv_vllm.tools.doctor.checks import CHECKS
+from probkv_vllm.tools.doctor.compiling import launch_all
 
 SMALL = Shape(kv_heads=2, group=3, head_size=16)
 ATTENTION = ("decode", "prefill", "score")

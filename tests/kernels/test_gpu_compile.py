@@ -3,8 +3,14 @@
 import pytest
 import torch
 
-from probkv_vllm.doctor.cases import Shape
-from probkv_vllm.doctor.compiling import TARGETS, USUAL, compile_kernels, compiling_for, launch_all
+from probkv_vllm.tools.doctor.cases import Shape
+from probkv_vllm.tools.doctor.compiling import (
+    TARGETS,
+    USUAL,
+    compile_kernels,
+    compiling_for,
+    launch_all,
+)
 
 KERNELS = ["write", "decode", "merge", "prefill", "denominators", "sums", "norms", "pack", "clear"]
 

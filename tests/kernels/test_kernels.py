@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from probkv_vllm.doctor.cases import Shape, build
-from probkv_vllm.doctor.checks import CHECKS
 from probkv_vllm.kernels import load
+from probkv_vllm.tools.doctor.cases import Shape, build
+from probkv_vllm.tools.doctor.checks import CHECKS
 
 MODELS = {
     "grouped-bfloat16": (Shape(kv_heads=2, group=3, head_size=64), torch.bfloat16),

@@ -3,12 +3,12 @@ import json
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from probkv_vllm.geometry import Geometry
 from probkv_vllm.options import Ask, OptionError, Options, ServerOptions
 from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.options.schema import PROPOSALS
-from probkv_vllm.plan import plan
-from probkv_vllm.report import not_applied
+from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.plan import plan
+from probkv_vllm.protocol.report import not_applied
 
 GEOMETRY = Geometry(layers=2, kv_heads=2, head_size=8, block_size=16, itemsize=4, model_kv_heads=2)
 OPERATOR = {

@@ -9,7 +9,7 @@ from vllm import LLM, SamplingParams
 from vllm.exceptions import VLLMValidationError
 from vllm.sampling_params import BeamSearchParams
 
-from probkv_vllm.engine import wire
+from probkv_vllm.protocol import frontend
 
 TEXT = "The quick brown fox jumps over the lazy dog. " * 8
 
@@ -34,7 +34,7 @@ def admitted(llm, prompt, settings, **flags):
     """What the engine would be sent. Not every engine can run every kind of input."""
     process = llm.llm_engine.input_processor.process_inputs
     request = process("0", prompt, settings, ("generate",), **flags)
-    return json.loads(request.sampling_params.extra_args[wire.ASK])
+    return json.loads(request.sampling_params.extra_args[frontend.ASK])
 
 
 def beam_search_evictions(llm):

@@ -4,8 +4,8 @@ import math
 import openai
 import pytest
 
-from probkv_vllm.engine import wire
 from probkv_vllm.options import ServerOptions
+from probkv_vllm.protocol import frontend
 from tests.server.calls import ANTHROPIC, BODIES, TEXT, post, post_text, refusal_of, report_of
 from tests.support.models import random_tokens
 
@@ -107,7 +107,7 @@ def test_the_field_is_read_whatever_the_case_of_the_content_type(server):
 
 @pytest.mark.parametrize("forged", ["{", ServerOptions().ask(0.5).model_dump_json()], ids=len)
 def test_a_client_cannot_write_to_the_engine_directly(server, forged):
-    assert "internal" in refusal_of(post(server, vllm_xargs={wire.ASK: forged}))
+    assert "internal" in refusal_of(post(server, vllm_xargs={frontend.ASK: forged}))
     assert report_of(post(server, kv_compression=0.5))["applied"]
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from probkv_vllm.report import Report
+from probkv_vllm.protocol.report import Report
 from tests.server.calls import BODIES, MESSAGES, TEXT, post, report_of
 
 HALF = {"kv_compression": 0.5, "ignore_eos": True}

@@ -9,7 +9,7 @@ import openai
 import requests
 from prometheus_client.parser import text_string_to_metric_families
 
-from probkv_vllm.evaluation.launch import serve
+from probkv_vllm.tools.launch import serve
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from probkv_vllm.kernels.cpu.codegen.maths import LOWEST, soft_cap
+from probkv_vllm.kernels.cpu.codegen.operands import copy_operands
+from probkv_vllm.kernels.cpu.codegen.rows import narrow
+from probkv_vllm.kernels.cpu.codegen.runtime import Floats, Int64s, Kernel, increment, jit, scratch
+from probkv_vllm.kernels.cpu.codegen.spec import Spec
 from probkv_vllm.kernels.cpu.heads import find_head, locate
-from probkv_vllm.kernels.cpu.maths import LOWEST, soft_cap
-from probkv_vllm.kernels.cpu.rows import narrow
-from probkv_vllm.kernels.cpu.runtime import Floats, Int64s, Kernel, increment, jit, scratch
-from probkv_vllm.kernels.cpu.spec import Spec
 from probkv_vllm.kernels.cpu.tiles import LEAD, add_values, dot_keys, soften
 from probkv_vllm.kernels.cpu.views import Step, group_of, spec_of, step_view, tokens_view
-from probkv_vllm.kernels.cpu.words import copy_words
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
 STRETCH = 1024  # entries located at a time
@@ -44,7 +44,7 @@ def _decode(
     group, size, tile = spec.group, spec.head_size, spec.tile
     addresses = scratch((STRETCH + LEAD * tile,), np.int64)  # The extra tiles are for prefetching.
     log_weights = scratch((STRETCH + LEAD * tile,), np.float32)
-    queries = scratch((group, spec.words), np.float32)
+    queries = scratch((group, spec.operands), np.float32)
     logits = scratch((group, tile), np.float32)
     sums = scratch((group, size), np.float32)
     totals = scratch((group, spec.lanes), np.float32)
@@ -60,7 +60,7 @@ def _decode(
         while ticket < passed + count:
             for g in range(group):
                 query = step.query + head.row * step.query_stride + offset + g * spec.row_bytes
-                copy_words(spec, query, queries, g * spec.words)
+                copy_operands(spec, query, queries, g * spec.operands)
                 for d in range(size):
                     sums[g, d] = 0
                 for lane in range(spec.lanes):

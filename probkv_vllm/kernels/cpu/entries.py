@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from probkv_vllm.kernels.cpu.maths import fold
-from probkv_vllm.kernels.cpu.rows import load_vector, vector_columns
-from probkv_vllm.kernels.cpu.runtime import Floats, Int64s, Kernel, increment
-from probkv_vllm.kernels.cpu.simd import BYTE, Int, Pointer, Vector, emitted
-from probkv_vllm.kernels.cpu.spec import Spec
+from probkv_vllm.kernels.cpu.codegen.maths import fold
+from probkv_vllm.kernels.cpu.codegen.rows import load_vector, vector_columns
+from probkv_vllm.kernels.cpu.codegen.runtime import Floats, Int64s, Kernel, increment
+from probkv_vllm.kernels.cpu.codegen.simd import BYTE, Int, Pointer, Vector, emitted
+from probkv_vllm.kernels.cpu.codegen.spec import Spec
 from probkv_vllm.kernels.cpu.views import PoolView, address, pool_view, spec_of, tokens_view
 from probkv_vllm.kernels.layout import Pool
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from probkv_vllm.kernels.cpu.runtime import jit
-from probkv_vllm.kernels.cpu.spec import Spec
+from probkv_vllm.kernels.cpu.codegen.runtime import jit
+from probkv_vllm.kernels.cpu.codegen.spec import Spec
 from probkv_vllm.kernels.cpu.views import Step
 
 

@@ -4,10 +4,18 @@ Everything is [something, panel]. So no key or value is ever transposed, both pr
 loop, and a softmax needs no sums across lanes.
 """
 
-from probkv_vllm.kernels.cpu.maths import exp
-from probkv_vllm.kernels.cpu.simd import Index, Int, Pointer, Variable, Vector, emitted, loop
-from probkv_vllm.kernels.cpu.spec import Spec
-from probkv_vllm.kernels.cpu.words import add_products, pack_rows
+from probkv_vllm.kernels.cpu.codegen.maths import exp
+from probkv_vllm.kernels.cpu.codegen.operands import add_products, pack_rows
+from probkv_vllm.kernels.cpu.codegen.simd import (
+    Index,
+    Int,
+    Pointer,
+    Variable,
+    Vector,
+    emitted,
+    loop,
+)
+from probkv_vllm.kernels.cpu.codegen.spec import Spec
 
 DEPTH = 4  # With a panel's three vectors, twelve sums: all that AVX2's registers hold.
 
@@ -26,7 +34,7 @@ def _multiply(
     out: Pointer,  # [DEPTH, panel]
     scale: Vector | float = 1.0,
 ) -> None:
-    """out ← scale · (initial + scalars @ panel), where both factors are words."""
+    """out ← scale · (initial + scalars @ panel), where both factors are operands."""
     sums = [[Variable(vector) for vector in row] for row in initial]
     for k in loop(length):
         factors = [panel.load(k * spec.panel + lane, spec.lanes) for lane in vectors(spec)]
@@ -44,11 +52,11 @@ def dot_keys(
     spec: Spec, keys: Pointer, count: Int, queries: Pointer, scale: Vector, logits: Pointer
 ) -> None:
     """logits ← scale · keys[:count] @ queries, where `count` is a multiple of DEPTH."""
-    words, scale = spec.words, scale.spread(spec.lanes)
+    operands, scale = spec.operands, scale.spread(spec.lanes)
     zeros = [[Vector.full(spec.lanes, 0.0) for _ in vectors(spec)]] * DEPTH
     for i in loop(count, DEPTH):
         out = logits + i * spec.panel
-        _multiply(spec, keys + i * words, (words, 1), queries, words, zeros, out, scale)
+        _multiply(spec, keys + i * operands, (operands, 1), queries, operands, zeros, out, scale)
 
 
 @emitted

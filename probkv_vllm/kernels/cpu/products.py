@@ -9,14 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from probkv_vllm.geometry import ceil_div
-from probkv_vllm.kernels.cpu import simd
-from probkv_vllm.kernels.cpu.maths import four_sums
-from probkv_vllm.kernels.cpu.runtime import Floats, Int64s, Kernel, increment, scratch
-from probkv_vllm.kernels.cpu.simd import Int, Pointer, Variable, Vector, emitted
-from probkv_vllm.kernels.cpu.spec import LINE_BYTES, Spec
+from probkv_vllm.kernels.cpu.codegen import simd
+from probkv_vllm.kernels.cpu.codegen.maths import four_sums
+from probkv_vllm.kernels.cpu.codegen.operands import (
+    add_products,
+    copy_operands,
+    load_operands,
+    operand_columns,
+)
+from probkv_vllm.kernels.cpu.codegen.runtime import Floats, Int64s, Kernel, increment, scratch
+from probkv_vllm.kernels.cpu.codegen.simd import Int, Pointer, Variable, Vector, emitted
+from probkv_vllm.kernels.cpu.codegen.spec import LINE_BYTES, Spec
 from probkv_vllm.kernels.cpu.views import address, pair_spec
-from probkv_vllm.kernels.cpu.words import add_products, copy_words, load_words, word_columns
+from probkv_vllm.planning.geometry import ceil_div
 
 QUAD = 4  # rows of the weight whose sums are finished together
 STRIPE = 8 * QUAD
@@ -51,9 +56,9 @@ def _multiply(
     outputs: int,
     depth: int,
 ) -> None:
-    words = scratch((tokens, depth // spec.packing), np.float32)
+    operands = scratch((tokens, depth // spec.packing), np.float32)
     for i in range(0, tokens * depth, spec.head_size):
-        copy_words(spec, x + i * spec.itemsize, words, i // spec.packing)
+        copy_operands(spec, x + i * spec.itemsize, operands, i // spec.packing)
     bands, row_bytes = -(-tokens // spec.band), depth * spec.itemsize
     pace = LINE_BYTES // bands
 
@@ -65,7 +70,9 @@ def _multiply(
             top, bottom = band * tokens // bands, (band + 1) * tokens // bands
             for n in range(first, min(first + STRIPE, outputs), QUAD):
                 rows, at = weight + n * row_bytes, top * outputs + n
-                _dots(spec, words[top:], bottom - top, rows, depth, out, at, outputs, ahead, pace)
+                _dots(
+                    spec, operands[top:], bottom - top, rows, depth, out, at, outputs, ahead, pace
+                )
                 ahead += QUAD * row_bytes // bands
         first = following
 
@@ -73,7 +80,7 @@ def _multiply(
 @emitted
 def _dots(
     spec: Spec,
-    x: Pointer,  # [tokens, depth], as words
+    x: Pointer,  # [tokens, depth], as operands
     tokens: Int,
     rows: Int,  # the address of [QUAD, depth]
     depth: Int,
@@ -89,15 +96,15 @@ def _dots(
     for band in simd.cases(tokens, range(1, spec.band + 1)):
         sums = [[Variable(Vector.full(lanes, -0.0)) for _ in range(QUAD)] for _ in range(band)]
         # In one loop, LLVM would hold each load for its second vector, and spill sums to do so.
-        for half, column in enumerate(word_columns(spec)):
+        for half, column in enumerate(operand_columns(spec)):
             for pair in simd.loop(pairs):
                 for line in range(lines):
                     simd.prefetch(ahead + pace * ((pairs * half + pair) * lines + line), level=2)
                 k = pair * spec.head_size
                 for n in range(QUAD):
-                    weights = load_words(spec, rows + (depth * n + k) * spec.itemsize, column)
+                    weights = load_operands(spec, rows + (depth * n + k) * spec.itemsize, column)
                     for m in range(band):
-                        factor = x.load((pairs * m + pair) * spec.words + column, lanes)
+                        factor = x.load((pairs * m + pair) * spec.operands + column, lanes)
                         sums[m][n].set(add_products(spec, sums[m][n].get(), factor, weights))
         for m in range(band):
             out.store(at + stride * m, four_sums([variable.get() for variable in sums[m]]))

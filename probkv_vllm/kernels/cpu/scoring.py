@@ -9,19 +9,26 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from probkv_vllm.geometry import ceil_div
+from probkv_vllm.kernels.cpu.codegen.maths import exp, four_sums
+from probkv_vllm.kernels.cpu.codegen.operands import copy_operands
+from probkv_vllm.kernels.cpu.codegen.runtime import Floats, Int64s, Kernel, increment, jit, scratch
+from probkv_vllm.kernels.cpu.codegen.simd import Int, Pointer, Vector, emitted, loop
+from probkv_vllm.kernels.cpu.codegen.spec import Spec
 from probkv_vllm.kernels.cpu.heads import Head, find_head, locate
-from probkv_vllm.kernels.cpu.maths import exp, four_sums
 from probkv_vllm.kernels.cpu.panels import vectors
-from probkv_vllm.kernels.cpu.runtime import Floats, Int64s, Kernel, increment, jit, scratch
-from probkv_vllm.kernels.cpu.sheaves import TILE, Sheaf, load_queries, new_sheaf, visible, weigh
-from probkv_vllm.kernels.cpu.simd import Int, Pointer, Vector, emitted, loop
-from probkv_vllm.kernels.cpu.spec import Spec
+from probkv_vllm.kernels.cpu.query_tiles import (
+    TILE,
+    QueryTile,
+    load_queries,
+    new_query_tile,
+    visible,
+    weigh,
+)
 from probkv_vllm.kernels.cpu.views import Step, address, group_of, spec_of, step_view
-from probkv_vllm.kernels.cpu.words import copy_words
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
+from probkv_vllm.planning.geometry import ceil_div
 
-SHEAF = 96  # queries that share the cost of copying a tile: whole panels at every vector width
+QUERIES = 96  # queries that share the cost of copying a tile: whole panels at every vector width
 KEPT_TILES = 256  # 6 MiB a thread. Later tiles are computed twice instead.
 
 
@@ -33,8 +40,8 @@ def score(
     if not heads:
         return
     # With too few heads to go round, threads share out a head's queries, and sum them apart.
-    sheaves = ceil_div(scoring.max_queries * group_of(pool, query), SHEAF)
-    shares = max(1, min(sheaves, ceil_div(2 * threads, heads)))
+    query_tiles = ceil_div(scoring.max_queries * group_of(pool, query), QUERIES)
+    shares = max(1, min(query_tiles, ceil_div(2 * threads, heads)))
     sums = scoring.sums[layer]
     shared = sums if shares == 1 else sums.new_zeros(shares, *sums.shape)
     _score(
@@ -67,11 +74,11 @@ def _score(
     kept: int,
 ) -> None:
     panel, kv_heads = spec.panel, step.pool.kv_heads
-    sheaf = new_sheaf(spec, SHEAF // panel)
-    factors = scratch((SHEAF // panel, panel), np.float32)
+    queries = new_query_tile(spec, QUERIES // panel)
+    factors = scratch((QUERIES // panel, panel), np.float32)
     tile_sums = scratch((TILE,), np.float32)
     # A tile's weights, and in one more row the peaks that they are relative to.
-    tiles = scratch((kept + 1, SHEAF // panel, TILE + 1, panel), np.float32)
+    tiles = scratch((kept + 1, QUERIES // panel, TILE + 1, panel), np.float32)
 
     ticket = increment(tickets, 0)
     while ticket < heads * shares:
@@ -79,26 +86,28 @@ def _score(
         head = find_head(step, tasks[task], ticket // shares % kv_heads)
         end = step.batch.query_starts[head.row + 1] * step.group
         origin = (share * kv_heads + head.kv_head) * columns
-        for start in range(tasks[task + 1] * step.group + share * SHEAF, end, shares * SHEAF):
-            panels = load_queries(spec, step, head, start, sheaf)
-            seen = sheaf.reach[panels - 1, -1]
+        for start in range(tasks[task + 1] * step.group + share * QUERIES, end, shares * QUERIES):
+            panels = load_queries(spec, step, head, start, queries)
+            seen = queries.reach[panels - 1, -1]
             for first in range(0, seen, TILE):
-                _weigh_tile(spec, step, head, sheaf, panels, first, tiles[min(first // TILE, kept)])
+                _weigh_tile(
+                    spec, step, head, queries, panels, first, tiles[min(first // TILE, kept)]
+                )
 
             for q in range(panels * panel):
                 p, lane = q // panel, q % panel
                 weight = query_weights[(start + q) // step.group] if start + q < end else 0
-                factors[p, lane] = weight / (step.group * sheaf.totals[p, lane])
+                factors[p, lane] = weight / (step.group * queries.totals[p, lane])
 
             for first in range(0, seen, TILE):
                 tile = tiles[min(first // TILE, kept)]
                 if first // TILE >= kept:
-                    _weigh_tile(spec, step, head, sheaf, panels, first, tile)
+                    _weigh_tile(spec, step, head, queries, panels, first, tile)
                 tile_sums.fill(0)
                 for p in range(panels):
-                    count = visible(sheaf, p, first)
+                    count = visible(queries, p, first)
                     if count > 0:
-                        _sum_lanes(spec, tile[p], count, sheaf.peaks[p], factors[p], tile_sums)
+                        _sum_lanes(spec, tile[p], count, queries.peaks[p], factors[p], tile_sums)
                 for i in range(min(TILE, seen - first)):
                     column = _column(head, first + i, tasks[task + 2], tasks[task + 3])
                     if column >= 0:
@@ -111,19 +120,19 @@ def _weigh_tile(
     spec: Spec,
     step: Step,
     head: Head,
-    sheaf: Sheaf,
+    queries: QueryTile,
     panels: int,
     first: int,
     tile: NDArray[np.float32],  # [panels, TILE + 1, panel]
 ) -> None:
-    locate(spec, step, head, first, head.length, sheaf.addresses, sheaf.log_weights)
+    locate(spec, step, head, first, head.length, queries.addresses, queries.log_weights)
     for i in range(TILE):
-        copy_words(spec, sheaf.addresses[i], sheaf.keys, i * spec.words)
+        copy_operands(spec, queries.addresses[i], queries.keys, i * spec.operands)
     for p in range(panels):
-        if visible(sheaf, p, first) > 0:
-            weigh(spec, step, sheaf, p, first, tile[p])
+        if visible(queries, p, first) > 0:
+            weigh(spec, step, queries, p, first, tile[p])
             for lane in range(spec.panel):
-                tile[p, TILE, lane] = sheaf.peaks[p, lane]
+                tile[p, TILE, lane] = queries.peaks[p, lane]
 
 
 @jit

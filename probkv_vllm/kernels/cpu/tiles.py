@@ -10,12 +10,20 @@ from collections.abc import Iterator
 from functools import reduce
 from itertools import product
 
-from probkv_vllm.geometry import ceil_div
-from probkv_vllm.kernels.cpu.maths import exp, fold, four_sums
-from probkv_vllm.kernels.cpu.rows import load_vector, vector_columns
-from probkv_vllm.kernels.cpu.simd import Int, Pointer, Variable, Vector, emitted, loop, prefetch
-from probkv_vllm.kernels.cpu.spec import LINE_BYTES, Spec
-from probkv_vllm.kernels.cpu.words import add_products, load_words, word_columns
+from probkv_vllm.kernels.cpu.codegen.maths import exp, fold, four_sums
+from probkv_vllm.kernels.cpu.codegen.operands import add_products, load_operands, operand_columns
+from probkv_vllm.kernels.cpu.codegen.rows import load_vector, vector_columns
+from probkv_vllm.kernels.cpu.codegen.simd import (
+    Int,
+    Pointer,
+    Variable,
+    Vector,
+    emitted,
+    loop,
+    prefetch,
+)
+from probkv_vllm.kernels.cpu.codegen.spec import LINE_BYTES, Spec
+from probkv_vllm.planning.geometry import ceil_div
 
 STREAM = 16  # entries: a page, at the usual block size
 LEAD = 2  # how many tiles ahead memory is read
@@ -37,10 +45,10 @@ def dot_keys(
         width = _at_once(spec, KEYS_AT_ONCE[len(band)])
         for i in _cross_tile(spec, addresses, beats, width):
             sums = dict.fromkeys(product(band, range(width)), Vector.full(lanes, -0.0))
-            for column, k in product(word_columns(spec), range(width)):
-                key = load_words(spec, addresses.integer(i + k), column)
+            for column, k in product(operand_columns(spec), range(width)):
+                key = load_operands(spec, addresses.integer(i + k), column)
                 for g in band:
-                    query = queries.load(g * spec.words + column, lanes)
+                    query = queries.load(g * spec.operands + column, lanes)
                     sums[g, k] = add_products(spec, sums[g, k], query, key)
             vectors = [*sums.values()] * 2  # Repeats fill the last four.
             fours = [four_sums(vectors[n : n + 4]) for n in range(0, len(sums), 4)]

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from probkv_vllm.kernels.cpu.runtime import Floats, Int32s, Int64s
-from probkv_vllm.kernels.cpu.spec import DOTS_BFLOAT16, FEATURES, NATIVE_LANES, Spec
+from probkv_vllm.kernels.cpu.codegen.runtime import Floats, Int32s, Int64s
+from probkv_vllm.kernels.cpu.codegen.spec import DOTS_BFLOAT16, FEATURES, NATIVE_LANES, Spec
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
 

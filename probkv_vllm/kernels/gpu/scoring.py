@@ -11,7 +11,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from probkv_vllm.geometry import ceil_div
 from probkv_vllm.kernels.gpu.addressing import (
     Context,
     Step,
@@ -32,6 +31,7 @@ from probkv_vllm.kernels.gpu.softmax import (
 )
 from probkv_vllm.kernels.gpu.spec import spec_of
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
+from probkv_vllm.planning.geometry import ceil_div
 
 # A window is only a few tiles of queries, too few to fill a GPU unless their entries are split.
 # The number is fixed so that a sum's rounding does not depend on the rest of the batch.

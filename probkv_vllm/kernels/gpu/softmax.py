@@ -9,9 +9,9 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from probkv_vllm.geometry import ceil_div
 from probkv_vllm.kernels.gpu.addressing import Context, Step, packed_slots, paged_slots, vectors
 from probkv_vllm.kernels.layout import Batch, Pool
+from probkv_vllm.planning.geometry import ceil_div
 
 LOG2_E = tl.constexpr(math.log2(math.e))
 # Below any logit, but finite: a query that has seen no entry yet must not compute -inf + inf.

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import torch
 import triton
 
-from probkv_vllm.geometry import Geometry
 from probkv_vllm.kernels.layout import Logits
+from probkv_vllm.planning.geometry import Geometry
 
 Work = Literal["decode", "prefill", "score"]
 

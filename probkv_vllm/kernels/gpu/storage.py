@@ -5,10 +5,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from probkv_vllm.geometry import ceil_div
 from probkv_vllm.kernels.gpu.addressing import Step, step_of, vectors
 from probkv_vllm.kernels.gpu.spec import shape_of
 from probkv_vllm.kernels.layout import Batch, Pool
+from probkv_vllm.planning.geometry import ceil_div
 
 
 def write(pool: Pool, layer: int, key: Tensor, value: Tensor, slots: Tensor) -> None:

@@ -1,0 +1,74 @@
+"""A request's life on a scratch pool, before any real one.
+
+It compiles every kernel, so that the first request does not pause, and shows vLLM's memory
+profiler what an eviction needs, so that the pool leaves room for it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from probkv_vllm.cache.shard import Shard
+from probkv_vllm.cache.store import ArenaStore, ScoredRow
+from probkv_vllm.kernels import Kernels
+from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
+from probkv_vllm.options import Ask, Options
+from probkv_vllm.planning.plan import plan
+from probkv_vllm.protocol.orders import Evict, Score
+
+_QUERIES = 2
+
+
+class Widths(NamedTuple):
+    """Of the server's tables. Triton compiles a kernel anew for a multiple of 16."""
+
+    block_table: int
+    arenas: int
+
+
+def warm_up(
+    kernels: Kernels,
+    shard: Shard,
+    one_query: Tensor,  # [query heads, head_size], of the pool's type and device
+    logits: Logits,
+    tokens: int,
+    scope: str,
+    widths: Widths | None = None,
+) -> None:
+    """Evict `tokens` positions. All of them alias block 0, and all of the arena block 1."""
+    geometry, device = shard.geometry, one_query.device
+    entries = one_query.new_zeros(2, geometry.slots_per_block, 2 * geometry.head_size)
+    pool = Pool.over(entries, geometry)
+    query = one_query.repeat(_QUERIES, 1, 1)
+    needed = Widths(
+        geometry.paged_blocks(0, tokens + _QUERIES), geometry.packed_blocks(tokens * geometry.heads)
+    )
+    widths = Widths(*map(max, needed, widths or needed))
+    tail_blocks = [0] * widths.block_table
+    tables = ArenaTables.empty(2, widths.arenas, geometry, device)
+    store = ArenaStore(tables, kernels, shard)
+
+    def batch(queries: int, length: int) -> Batch:
+        state = store.states(np.array([0])).tolist()
+        rows = ([0, queries], [length], [tail_blocks], state)
+        starts, lengths, table, states = (torch.tensor(row, device=device).int() for row in rows)
+        return Batch(starts, lengths, table, states, tables, int(queries == 1), queries)
+
+    entry = query[:, : geometry.kv_heads].contiguous()
+    kernels.write(pool, 0, entry, entry, torch.arange(_QUERIES, device=device))
+    for sampler in ("priority", "multinomial"):
+        store.forget("")
+        # A low ratio keeps the most, and so takes the most memory.
+        options = Options.model_validate({"ratio": 0.01, "scope": scope, "sampler": sampler})
+        (eviction,) = plan(Ask(options=options), tokens + 1, 1, geometry).evictions
+        row = ScoredRow("", Score(options, eviction, tokens), 0, range(_QUERIES))
+        scoring = store.begin_scoring([row], _QUERIES)
+        kernels.score(pool, 0, query, batch(_QUERIES, tokens), logits, scoring)
+        order = Evict(options, eviction, tail_blocks, [1] * eviction.blocks, ticket=0)
+        store.end_scoring({"": order})
+        store.evict("", 0, order, pool)
+    out = torch.empty_like(query)
+    kernels.prefill(pool, 0, query, batch(_QUERIES, tokens + _QUERIES), logits, out)
+    kernels.decode(pool, 0, query[:1], batch(1, tokens + 1), logits, out[:1])

@@ -1,0 +1,1 @@
+"""The scheduler's process: it owns the blocks, and orders each eviction."""

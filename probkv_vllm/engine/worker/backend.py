@@ -1,0 +1,107 @@
+"""The attention backend: one softmax over a request's packed entries and its paged ones."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from vllm.v1.attention.backend import AttentionBackend, AttentionImpl, AttentionType, MultipleOf
+from vllm.v1.kv_cache_layout import KVCacheLayout
+
+from probkv_vllm.engine.names import BACKEND
+from probkv_vllm.engine.support import refuse
+from probkv_vllm.engine.worker.metadata import Metadata, MetadataBuilder
+from probkv_vllm.kernels.layout import Logits
+
+
+class ProbKVBackend(AttentionBackend):
+    supported_dtypes: ClassVar = [torch.bfloat16, torch.float16, torch.float32]
+
+    @staticmethod
+    def get_name() -> str:
+        return BACKEND
+
+    @staticmethod
+    def get_impl_cls() -> type["Attention"]:
+        return Attention
+
+    @staticmethod
+    def get_builder_cls() -> type[MetadataBuilder]:
+        return MetadataBuilder
+
+    @classmethod
+    def supported_kv_cache_layouts(cls) -> tuple[KVCacheLayout, ...]:
+        # A block holds every layer and head, so the pool is one flat array of entries.
+        return (KVCacheLayout.BLHNC,)
+
+    @staticmethod
+    def get_supported_kernel_block_sizes(kv_cache_spec: object = None) -> list[MultipleOf]:
+        return [MultipleOf(16)]
+
+    @classmethod
+    def get_preferred_block_size(cls, default_block_size: int) -> int:
+        # Rounding costs a compressed request about two blocks.
+        return 16
+
+    @classmethod
+    def supports_head_size(cls, head_size: int) -> bool:
+        return head_size % 8 == 0 and 16 <= head_size <= 256
+
+    @classmethod
+    def supports_kv_connector(cls) -> bool:
+        return False
+
+
+class Attention(AttentionImpl):
+    def __init__(
+        self,
+        num_heads: int,
+        head_size: int,
+        scale: float,
+        num_kv_heads: int | None = None,
+        alibi_slopes: list[float] | None = None,
+        sliding_window: int | None = None,
+        kv_cache_dtype: str = "auto",
+        logits_soft_cap: float | None = None,
+        attn_type: str = AttentionType.DECODER,
+        kv_sharing_target_layer_name: str | None = None,
+        **extras: Any,
+    ) -> None:
+        refuse(
+            {
+                "ALiBi": alibi_slopes is not None,
+                "sliding-window attention": sliding_window is not None,
+                "encoder attention": attn_type != AttentionType.DECODER,
+                "cross-layer KV sharing": kv_sharing_target_layer_name is not None,
+                "attention sinks": extras.pop("sinks", None) is not None,
+                **{f"attention with {name}": bool(value) for name, value in extras.items()},
+            }
+        )
+        self.num_heads, self.num_kv_heads = num_heads, num_kv_heads or num_heads
+        self.head_size, self.scale, self.kv_cache_dtype = head_size, scale, kv_cache_dtype
+        self.logits = Logits(float(scale), float(logits_soft_cap or 0))
+
+    def forward(
+        self,
+        layer: Any,
+        query: Tensor,  # [tokens, heads, head_size]
+        key: Tensor,  # [tokens, kv_heads, head_size]
+        value: Tensor,
+        kv_cache: Tensor,
+        attn_metadata: Metadata | None,
+        output: Tensor,
+        output_scale: Tensor | None = None,
+        output_block_scale: Tensor | None = None,
+    ) -> Tensor:
+        step = attn_metadata
+        if step is None:  # vLLM is profiling memory, and has no pool yet.
+            return output.zero_()
+        kernels, batch, index = step.kernels, step.batch, step.layers[layer.layer_name]
+        kernels.write(step.pool, index, key, value, step.slots)
+        operands = (step.pool, index, query, batch, self.logits)
+        if batch.decodes:
+            kernels.decode(*operands, output)
+        if step.prefill:
+            step.prefill(*operands, output)
+        if step.scoring:
+            kernels.score(*operands, step.scoring)
+        return output

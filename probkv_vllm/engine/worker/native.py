@@ -1,0 +1,99 @@
+"""vLLM's own attention over our pool, so that prefills with nothing packed pay nothing for us."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from vllm.triton_utils import HAS_TRITON
+from vllm.utils.torch_utils import canonicalize_singleton_dim_strides
+from vllm.v1.attention.backends import fa_utils
+
+from probkv_vllm.kernels.layout import Batch, Logits, Pool
+from probkv_vllm.planning.geometry import Geometry
+
+
+@dataclass(frozen=True)
+class NativePrefill:
+    """Like `Kernels.prefill`, for a step none of whose prefill rows has anything packed."""
+
+    name: str
+    attention: Callable[..., Any]  # FlashAttention and its Triton twin share their keywords
+    clear_last_pages: Callable[[Pool, int, Batch], None] | None = None
+
+    def __call__(
+        self,
+        pool: Pool,
+        layer: int,
+        query: Tensor,
+        batch: Batch,
+        logits: Logits,
+        out: Tensor,
+        max_seq_len: int,
+    ) -> None:
+        # Padding rows come last, so here every decode row has its one token.
+        decodes, rows = batch.decodes, len(batch.seq_lens) - batch.decodes
+        if not rows:
+            return
+        if self.clear_last_pages:
+            self.clear_last_pages(pool, layer, batch)
+        # Given one query a row, FlashAttention 2 reshapes them by row: padding must be left out.
+        tokens = slice(decodes, decodes + rows * batch.max_query_len)
+        keys, values = _pages(pool, layer)
+        self.attention(
+            q=query[tokens],
+            k=keys,
+            v=values,
+            out=out[tokens],
+            cu_seqlens_q=batch.query_starts[decodes:] - decodes if decodes else batch.query_starts,
+            max_seqlen_q=batch.max_query_len,
+            seqused_k=batch.seq_lens[decodes:],
+            max_seqlen_k=max_seq_len,
+            block_table=batch.block_table[decodes:],
+            softmax_scale=logits.scale,
+            softcap=logits.softcap,
+            causal=True,
+            window_size=[-1, -1],
+            q_descale=None,
+            k_descale=None,
+            v_descale=None,
+        )
+
+
+def native_prefill(geometry: Geometry, dtype: torch.dtype) -> NativePrefill | None:
+    """FlashAttention where it serves this GPU and shape, or else vLLM's Triton kernel.
+
+    None if vLLM has found no GPU for Triton. Call this while vLLM's config is current, as in a
+    layer's constructor, so that the user's choice of FlashAttention version holds.
+    """
+    if not HAS_TRITON:
+        return None
+    if version := _flash_version(geometry.head_size, dtype):
+        from probkv_vllm.kernels.gpu.storage import clear_last_pages
+
+        # FlashAttention 3 may load a whole last page and multiply its unused values by 0. In a
+        # block that was once an arena's, those can be bookkeeping that reads as NaN.
+        flash = partial(fa_utils.flash_attn_varlen_func, fa_version=version)
+        return NativePrefill(f"FlashAttention {version}", flash, clear_last_pages)
+
+    from vllm.v1.attention.ops.triton_unified_attention import unified_attention
+
+    return NativePrefill("vLLM's Triton attention", unified_attention)
+
+
+def _flash_version(head_size: int, dtype: torch.dtype) -> int | None:
+    if dtype not in (torch.float16, torch.bfloat16) or head_size % 8 or head_size > 256:
+        return None
+    if not fa_utils.is_flash_attn_varlen_func_available():
+        return None
+    return fa_utils.get_flash_attn_version(head_size=head_size)
+
+
+def _pages(pool: Pool, layer: int) -> list[Tensor]:
+    """A layer's keys and values as vLLM's kernels take them: [blocks, block_size, heads, size]."""
+    geometry = pool.geometry
+    by_layer = pool.entries.unflatten(1, (geometry.layers, geometry.kv_heads, geometry.block_size))
+    halves = by_layer[:, layer].transpose(1, 2).split(geometry.head_size, dim=-1)
+    return [canonicalize_singleton_dim_strides(half) for half in halves]

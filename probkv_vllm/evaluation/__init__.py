@@ -1,1 +1,0 @@
-"""Tools that measure what compression costs and what it gains."""

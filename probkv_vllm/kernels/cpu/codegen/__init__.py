@@ -1,0 +1,1 @@
+"""The machinery that turns Python into vector code, through Numba and LLVM."""

@@ -1,0 +1,1 @@
+"""What a request will cost, and whether it fits, known before it runs."""

@@ -1,0 +1,1 @@
+"""All that crosses between the frontend, the scheduler and the workers."""

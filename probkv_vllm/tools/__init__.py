@@ -1,0 +1,1 @@
+"""The subcommands of `probkv`. These files are what they share."""

@@ -1,0 +1,125 @@
+"""`probkv bench`: plain against compressed serving, on one server in one run."""
+
+import argparse
+import os
+import sys
+from dataclasses import asdict, fields
+from importlib.metadata import version
+
+from probkv_vllm.planning.geometry import ceil_div
+from probkv_vllm.tools import arguments
+from probkv_vllm.tools.bench.driver import Driver, Side
+from probkv_vllm.tools.bench.hardware import this_machine
+from probkv_vllm.tools.bench.latency import Chat, Overhead, Reuse
+from probkv_vllm.tools.bench.load import Documents, Throughput
+from probkv_vllm.tools.bench.results import Measured, Results
+from probkv_vllm.tools.bench.workload import Workload
+from probkv_vllm.tools.errors import CommandError
+
+WORKLOADS: dict[str, type[Workload]] = {
+    kind.__name__.lower(): kind for kind in (Throughput, Documents, Reuse, Chat, Overhead)
+}
+
+_SIZES = {
+    "prompt_tokens": "in a prompt, a document or a chat's last turn",
+    "output_tokens": "in each answer",
+    "requests": "requests, questions or turns, on each side",
+    "clients": "requests in flight",
+    "documents": "documents that the questions share",
+}
+_POOL_REQUESTS = 4
+_BLOCK_SIZE = 16
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_server(parser)
+    parser.add_argument(
+        "--workload", choices=WORKLOADS, default="throughput", help="(default: %(default)s)"
+    )
+    for name, meaning in [
+        ("methods", "presets, with any overrides: paper,correction=false"),
+        ("ratios", "fractions of the entries to evict"),
+    ]:
+        parser.add_argument(
+            _flag(name), nargs="+", metavar=name[:-1].upper(), help=_help(name, meaning)
+        )
+    for name, meaning in _SIZES.items():
+        parser.add_argument(
+            _flag(name), type=arguments.positive, metavar="N", help=_help(name, meaning)
+        )
+    parser.add_argument(
+        "--pool",
+        type=arguments.positive,
+        metavar="N",
+        help=f"plain requests that the started server's cache holds (default: {_POOL_REQUESTS})",
+    )
+    arguments.add_output(parser, "probkv-bench")
+
+
+def run(args: argparse.Namespace) -> int:
+    workload = _workload(args)
+    args.methods, args.ratios = args.methods or workload.methods, args.ratios or workload.ratios
+    sides = [Side("plain"), *(Side(str(t), t.options) for t in arguments.chosen_trials(args))]
+    if args.url and args.pool:
+        raise CommandError("--pool sizes a server that this command starts, but --url has one.")
+    load_average, measured = os.getloadavg()[0], []
+    with arguments.connect(args, server_arguments(workload, args.pool or _POOL_REQUESTS)) as client:
+        driver = Driver(client, args.api_key or os.environ.get("VLLM_API_KEY"))
+        before = driver.scrape()
+        if before.running:
+            print("The server is busy with other requests, which will count too.", file=sys.stderr)
+        workload.warm_up(driver, sides)
+        for side, figures in zip(sides, workload.measure(driver, sides), strict=True):
+            measured.append(Measured(name=side.name, options=side.options, figures=figures))
+            print(f"Measured {side.name} ({len(measured)} of {len(sides)})", file=sys.stderr)
+    results = Results(
+        workload=args.workload,
+        sizes=asdict(workload),
+        model=client.model,
+        pool=before.pool,
+        started_server=not args.url,
+        hardware=this_machine(),
+        software={name: version(name) for name in ("probkv-vllm", "vllm", "torch")},
+        load_average=load_average,
+        sides=measured,
+    )
+    path = args.output / f"{args.workload}.json"
+    path.write_text(results.model_dump_json(indent=2) + "\n", encoding="utf-8")
+    results.table().show()
+    plot = results.plot(path.with_suffix(".png"))
+    print(f"Wrote {path.name}, {plot.name} in {args.output}", file=sys.stderr)
+    return 0
+
+
+def server_arguments(workload: Workload, pool: int) -> list[str]:
+    """A cache for exactly `pool` plain requests, and the block that vLLM keeps for itself."""
+    blocks = pool * ceil_div(workload.tokens, _BLOCK_SIZE) + 1
+    return [
+        f"--max-model-len={workload.tokens}",
+        f"--block-size={_BLOCK_SIZE}",
+        f"--num-gpu-blocks-override={blocks}",
+    ]
+
+
+def _workload(args: argparse.Namespace) -> Workload:
+    kind = WORKLOADS[args.workload]
+    given = {name: size for name in _SIZES if (size := getattr(args, name))}
+    own = [field.name for field in fields(kind)]
+    for name in given.keys() - own:
+        raise CommandError(
+            f"{args.workload} has no {_flag(name)}; its sizes are {', '.join(map(_flag, own))}."
+        )
+    return kind(**given)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _help(name: str, meaning: str) -> str:
+    defaults = (
+        f"{workload} {default if isinstance(default, int) else ' '.join(default)}"
+        for workload, kind in WORKLOADS.items()
+        if (default := getattr(kind, name, None))
+    )
+    return f"{meaning} (default: {', '.join(defaults)})"

@@ -1,0 +1,134 @@
+"""Sends streamed requests from many clients at once, and watches the server meanwhile."""
+
+import asyncio
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from random import Random
+from time import perf_counter
+from uuid import uuid4
+
+import aiohttp
+
+from probkv_vllm.options import FIELD
+from probkv_vllm.tools.bench.scrape import Scrape
+from probkv_vllm.tools.bench.timeline import Stream, Timeline
+from probkv_vllm.tools.client import GREEDY, Client, Json, require_report
+from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.vocabulary import ADJECTIVES, NOUNS
+
+
+@dataclass(frozen=True)
+class Side:
+    """One way of serving. Its salt keeps it from what other sides and earlier runs have cached."""
+
+    name: str
+    options: Json | None = None
+    salt: str = field(default_factory=lambda: uuid4().hex)
+
+    def cold(self) -> "Side":
+        return Side(self.name, self.options)
+
+    def evicting_at(self, point: int) -> "Side":
+        return Side(self.name, self.options and self.options | {"evict_at": point}, self.salt)
+
+    def check(self, report: Json | None) -> None:
+        if self.options and not require_report(report)["applied"]:
+            reason = require_report(report)["reason"]
+            raise CommandError(f"{self.name} evicted nothing, so there is no result. {reason}")
+
+
+class Driver:
+    def __init__(self, client: Client, api_key: str | None) -> None:
+        self._client = client
+        self._headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
+
+    def text(self, tokens: int, name: str) -> list[int]:
+        """Exactly that many tokens of words, which are the same whenever the name is."""
+        words = Random(name).choices(ADJECTIVES + NOUNS, k=tokens)
+        return self._client.encode(" ".join(words))[:tokens]
+
+    def scrape(self) -> Scrape:
+        return self.run(Side("idle"), [], output_tokens=0).scrapes[-1]
+
+    def run(
+        self,
+        side: Side,
+        prompts: Sequence[list[int]],
+        output_tokens: int,
+        clients: int = 1,
+        scrape_every: float | None = None,
+    ) -> Timeline:
+        """Each client sends the next prompt as soon as its last one is answered."""
+        try:
+            return asyncio.run(self._run(side, prompts, output_tokens, clients, scrape_every))
+        except* aiohttp.ClientError as errors:
+            kind = type(errors.exceptions[0]).__name__
+            raise CommandError(f"no answer from {self._client.url} ({kind}).") from None
+        except* CommandError as errors:
+            raise errors.exceptions[0] from None
+
+    async def _run(
+        self,
+        side: Side,
+        prompts: Sequence[list[int]],
+        output_tokens: int,
+        clients: int,
+        scrape_every: float | None,
+    ) -> Timeline:
+        unsent, timeline = iter(prompts), Timeline([], [])
+
+        async def send() -> None:
+            for prompt in unsent:
+                timeline.streams.append(await self._stream(http, side, prompt, output_tokens))
+
+        async with aiohttp.ClientSession(
+            headers=self._headers,
+            connector=aiohttp.TCPConnector(limit=0, force_close=True),
+            timeout=aiohttp.ClientTimeout(sock_connect=30),
+        ) as http:
+            timeline.scrapes.append(await self._scrape(http))
+            async with asyncio.TaskGroup() as tasks:
+                senders = {tasks.create_task(send()) for _ in range(clients)}
+                while senders := (await asyncio.wait(senders, timeout=scrape_every))[1]:
+                    timeline.scrapes.append(await self._scrape(http))
+            timeline.scrapes.append(await self._scrape(http))
+        return timeline
+
+    async def _scrape(self, http: aiohttp.ClientSession) -> Scrape:
+        async with http.get(f"{self._client.url}/metrics", raise_for_status=True) as response:
+            return Scrape.parse(await response.text(), perf_counter())
+
+    async def _stream(
+        self, http: aiohttp.ClientSession, side: Side, prompt: list[int], output_tokens: int
+    ) -> Stream:
+        body = {
+            "model": self._client.model,
+            "prompt": prompt,
+            FIELD: side.options or False,
+            "cache_salt": side.salt,
+            "max_tokens": output_tokens,
+            "ignore_eos": True,
+            "stream": True,
+            "return_token_ids": True,
+            **GREEDY,
+        }
+        sent, arrivals, tokens, report = perf_counter(), [], [], None
+        # The first chunk echoes the prompt's ids, and must fit the buffer as one line.
+        url, buffer = f"{self._client.url}/v1/completions", 2**16 + 8 * len(prompt)
+        async with http.post(url, json=body, read_bufsize=buffer) as response:
+            async for line in response.content:
+                now, event = perf_counter(), line.removeprefix(b"data: ")
+                chunk = json.loads(event) if event.startswith(b"{") else {}
+                if "error" in chunk:
+                    raise CommandError(f"{side.name} failed: {chunk['error']['message']}")
+                for choice in chunk.get("choices", []):
+                    tokens += choice["token_ids"]
+                    arrivals += [now] * len(choice["token_ids"])
+                    report = choice.get(FIELD)
+        if len(tokens) != output_tokens:
+            raise CommandError(
+                f"{side.name} got {len(tokens)} of {output_tokens} tokens (HTTP {response.status})."
+            )
+        side.check(report)
+        return Stream(len(prompt), sent, arrivals, tokens, report if side.options else None)

@@ -1,0 +1,208 @@
+"""Seeded steps that are as awkward as the layout allows, each with a dense copy of its entries."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Scoring
+from probkv_vllm.planning.geometry import Geometry, ceil_div
+
+LAYERS, LAYER = 3, 1  # Only the middle layer is filled, so a stray read finds NaN on either side.
+STALE_BLOCK = 0  # Nobody owns it, and every table entry that must not be read names it.
+HUGE_LOG_WEIGHT = 1e4
+
+
+@dataclass(frozen=True)
+class Shape:
+    kv_heads: int
+    group: int
+    head_size: int
+    block_size: int = 16
+    softcap: float = 0.0
+
+
+@dataclass(frozen=True)
+class Row:
+    """One request of a step."""
+
+    queries: int
+    length: int
+    hole: tuple[int, int] = (0, 0)
+    runs: tuple[int, ...] = (0,)  # the heads' lengths, repeated as needed
+    huge_weights: bool = False
+    scored: int = 0  # how many of the last queries are scored
+    unscored_prefix: int = 0  # positions without a column, in a row without a hole
+
+    @property
+    def tail_start(self) -> int:
+        return self.hole[1] or self.unscored_prefix
+
+
+@dataclass(frozen=True)
+class Head:
+    """One KV head of one request, in order of position and on the CPU."""
+
+    keys: Tensor  # [entries, head_size]
+    values: Tensor  # [entries, head_size]
+    log_weights: Tensor  # [entries]
+    run: int  # how many of the entries are packed
+
+
+@dataclass(frozen=True)
+class Case:
+    shape: Shape
+    rows: Sequence[Row]
+    heads: list[list[Head]]  # [rows][kv_heads]
+    pool: Pool
+    layer: int
+    query: Tensor
+    batch: Batch
+    logits: Logits
+    scoring: Scoring
+
+
+def awkward_rows(block: int) -> list[Row]:
+    """Decodes, padding and then prefills, over every kind of hole and run."""
+    return [
+        Row(1, 1, scored=1),
+        Row(1, 2 * block + 5),
+        Row(1, 9 * block + 1, (0, 9 * block), (70, 0, 1), scored=1),
+        Row(1, 11 * block + 7, (2 * block, 10 * block + 3), (3, 131, 32), scored=1),
+        Row(1, 5 * block, (block, 4 * block - 1), (40, 75), huge_weights=True),
+        Row(0, 0),
+        Row(70, 70, scored=70),
+        Row(21, 3 * block + 30, scored=5, unscored_prefix=block),
+        Row(1, 3 * block + 2, (0, 3 * block + 1), (0, 9)),
+        Row(19, 8 * block + 24, (block, 8 * block + 5), (67, 0, 17), scored=19),
+        Row(3, 6 * block + 9, (0, 6 * block), (75, 40), huge_weights=True, scored=2),
+    ]
+
+
+def build(
+    shape: Shape,
+    dtype: torch.dtype,
+    device: torch.device | str = "cpu",
+    rows: Sequence[Row] | None = None,
+    seed: int = 0,
+) -> Case:
+    """Lay `rows` out in shuffled blocks of a pool that is otherwise NaN."""
+    rows = awkward_rows(shape.block_size) if rows is None else rows
+    random = torch.Generator().manual_seed(seed)
+    kv_heads, size = shape.kv_heads, shape.head_size
+    geometry = Geometry(LAYERS, kv_heads, size, shape.block_size, dtype.itemsize, kv_heads)
+    heads = [[_head(row, h, size, dtype, random) for h in range(kv_heads)] for row in rows]
+
+    width = max(ceil_div(row.length, shape.block_size) for row in rows)
+    # Every arena starts near a block's end, so that even short runs cross a border.
+    arena_width = 1 + geometry.packed_blocks(kv_heads * max(max(row.runs) for row in rows))
+    blocks = 1 + len(rows) * (width + arena_width)
+    free = iter((1 + torch.randperm(blocks - 1, generator=random)).tolist())
+    pool = blank_pool(geometry, blocks, dtype, "cpu")
+    table = torch.full((len(rows), width + 3), STALE_BLOCK, dtype=torch.int32)
+    packed = ArenaTables.empty(len(rows) + 1, arena_width, geometry, torch.device("cpu"))
+    states = [len(rows) - r if row.hole[1] else 0 for r, row in enumerate(rows)]
+    for r, row in enumerate(rows):
+        _store_paged(pool, table[r], row, heads[r], free)
+        if states[r]:
+            _store_packed(pool, packed, states[r], row, heads[r], free)
+
+    def integers(values: Sequence[int]) -> Tensor:
+        return torch.tensor(values, dtype=torch.int32, device=device)
+
+    starts = [0, *accumulate(row.queries for row in rows)]
+    batch = Batch(
+        query_starts=integers(starts),
+        seq_lens=integers([row.length for row in rows]),
+        block_table=table.to(device)[:, :width],
+        states=integers(states),
+        packed=ArenaTables(*(t.to(device) for t in (packed.holes, packed.runs, packed.arenas))),
+        decodes=next((r for r, row in enumerate(rows) if row.queries > 1), len(rows)),
+        max_query_len=max(row.queries for row in rows),
+    )
+    # As in vLLM, the queries are a slice of the fused projection.
+    tokens = max(starts[-1], batch.decodes)
+    fused = 2 * torch.randn(tokens, kv_heads * (shape.group + 2), size, generator=random)
+    query = fused.to(device, dtype)[:, : kv_heads * shape.group]
+    pool = Pool.over(pool.entries.to(device), geometry)
+    logits = Logits(size**-0.5, shape.softcap)
+    scoring = _scoring(rows, starts, kv_heads, device, random)
+    return Case(shape, rows, heads, pool, LAYER, query, batch, logits, scoring)
+
+
+def blank_pool(
+    geometry: Geometry, blocks: int, dtype: torch.dtype, device: torch.device | str
+) -> Pool:
+    """A pool with every bit set, which is NaN as an entry and as a log-weight."""
+    size = (blocks, geometry.slots_per_block, geometry.entry_bytes)
+    return Pool.over(torch.full(size, 0xFF, dtype=torch.uint8, device=device).view(dtype), geometry)
+
+
+def _head(row: Row, head: int, size: int, dtype: torch.dtype, random: torch.Generator) -> Head:
+    run = row.runs[head % len(row.runs)]
+    start, end = row.hole
+    keys, values = torch.randn(2, row.length - (end - start) + run, size, generator=random)
+    log_weights = torch.zeros(len(keys))
+    log_weights[start : start + run] = 3 * torch.rand(run, generator=random)
+    if row.huge_weights and run:
+        # At most one weight is huge and positive: float32 could not rank two to full precision.
+        log_weights[start : start + run - run // 8] = -HUGE_LOG_WEIGHT
+        if head % 2:
+            log_weights[start + run // 2] = HUGE_LOG_WEIGHT
+    return Head(keys.to(dtype), values.to(dtype), log_weights, run)
+
+
+def _store_paged(
+    pool: Pool, table: Tensor, row: Row, heads: list[Head], free: Iterator[int]
+) -> None:
+    block_size, (start, end) = pool.geometry.block_size, row.hole
+    positions = torch.cat([torch.arange(start), torch.arange(end, row.length)])
+    for page in (positions // block_size).unique().tolist():
+        table[page] = next(free)
+    for h, head in enumerate(heads):
+        entries = torch.cat([head.keys, head.values], dim=1)
+        slots = (LAYER * len(heads) + h) * block_size + positions % block_size
+        paged = torch.cat([entries[:start], entries[start + head.run :]])
+        pool.entries[table[positions // block_size], slots] = paged
+
+
+def _store_packed(
+    pool: Pool, packed: ArenaTables, state: int, row: Row, heads: list[Head], free: Iterator[int]
+) -> None:
+    per_block, arena = pool.geometry.packed_per_block, packed.arenas[state]
+    arena[:] = torch.tensor([next(free) for _ in arena])
+    packed.holes[state] = torch.tensor(row.hole)
+    first = per_block - 2
+    for h, head in enumerate(heads):
+        packed.runs[state, LAYER, h] = torch.tensor([first, head.run])
+        indices = torch.arange(first, first + head.run)
+        where = arena[indices // per_block], indices % per_block
+        run = slice(row.hole[0], row.hole[0] + head.run)
+        pool.entries[where] = torch.cat([head.keys[run], head.values[run]], dim=1)
+        pool.log_weights[where] = head.log_weights[run]
+        first += head.run
+
+
+def _scoring(
+    rows: Sequence[Row],
+    starts: list[int],
+    kv_heads: int,
+    device: torch.device | str,
+    random: torch.Generator,
+) -> Scoring:
+    tasks, widths = [], []
+    column = 1  # A spare column on either side of each task shows a write out of bounds.
+    for r, row in enumerate(rows):
+        if row.scored:
+            tasks.append([r, starts[r + 1] - row.scored, row.tail_start, column + max(row.runs)])
+            widths.append(max(row.runs) + row.length - row.tail_start)
+            column += widths[-1] + 1
+    return Scoring(
+        tasks=torch.tensor(tasks, dtype=torch.int64, device=device).view(-1, 4),
+        query_weights=(0.1 + torch.rand(starts[-1], generator=random)).to(device),
+        sums=torch.zeros(LAYERS, kv_heads, column, device=device),
+        max_queries=max(row.scored for row in rows),
+        max_columns=max(widths, default=0),
+    )

@@ -1,0 +1,163 @@
+"""Run one kernel on a case, and measure how far it is from the dense reference."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from probkv_vllm.estimator.reference import attention_map, corrected_attention
+from probkv_vllm.kernels import Kernels
+from probkv_vllm.kernels.layout import Pool
+from probkv_vllm.tools.doctor.cases import Case, blank_pool
+
+# A few roundings of the type: a GPU rounds the attention to it, and every kernel its output.
+TOLERANCES = {torch.float32: 2e-5, torch.float16: 2e-3, torch.bfloat16: 1.6e-2}
+SCORE_TOLERANCE = 1e-4  # Attention sums are never rounded to the pool's type.
+UNTOUCHED = 77.0  # What `out` holds beforehand, and so afterwards in the other kernel's rows.
+
+
+@dataclass(frozen=True)
+class Result:
+    error: float
+    """The largest |found − exact| / (1 + |exact|), or for a copy the number of wrong bytes."""
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= self.tolerance  # False for NaN
+
+
+def check_write(kernels: Kernels, case: Case) -> Result:
+    found, exact = _blank_like(case.pool), _blank_like(case.pool)
+    geometry, device = case.pool.geometry, case.query.device
+    block_size, kv_heads = geometry.block_size, geometry.kv_heads
+    random = torch.Generator().manual_seed(0)
+    slots = torch.randperm(len(found.entries) * block_size, generator=random)[:37].to(device)
+    slots[::5] = -1
+    fused = torch.randn(len(slots) + 2, 3 * kv_heads, geometry.head_size, generator=random)
+    _, key, value = fused.to(case.query).chunk(3, dim=1)
+    kernels.write(found, case.layer, key, value, slots)
+
+    live = (slots >= 0).nonzero()[:, 0]
+    pages = exact.entries.unflatten(1, (geometry.layers, kv_heads, block_size))[:, case.layer]
+    pages[slots[live] // block_size, :, slots[live] % block_size] = torch.cat([key, value], 2)[live]
+    return _compare_bytes(found, exact)
+
+
+def check_decode(kernels: Kernels, case: Case) -> Result:
+    found, exact = _outputs(case, range(case.batch.decodes))
+    # In a real step padding comes last. Here its tokens are also the first prefill's.
+    exact[int(case.batch.query_starts[case.batch.decodes]) : case.batch.decodes] = 0
+    kernels.decode(case.pool, case.layer, case.query, case.batch, case.logits, found)
+    return _compare(found, exact, TOLERANCES[case.query.dtype])
+
+
+def check_prefill(kernels: Kernels, case: Case) -> Result:
+    found, exact = _outputs(case, range(case.batch.decodes, len(case.rows)))
+    kernels.prefill(case.pool, case.layer, case.query, case.batch, case.logits, found)
+    return _compare(found, exact, TOLERANCES[case.query.dtype])
+
+
+def check_score(kernels: Kernels, case: Case) -> Result:
+    scoring = replace(case.scoring, sums=torch.zeros_like(case.scoring.sums))
+    kernels.score(case.pool, case.layer, case.query, case.batch, case.logits, scoring)
+
+    exact = torch.zeros(scoring.sums.shape, dtype=torch.float64)
+    for r, first, tail_start, tail_column in scoring.tasks.tolist():
+        tokens = slice(first, int(case.batch.query_starts[r + 1]))
+        weights = scoring.query_weights[tokens].cpu().double()
+        tail = case.rows[r].length - tail_start
+        for h, head in enumerate(case.heads[r]):
+            query = _queries(case, tokens, h)
+            attention = attention_map(query, head.keys, head.log_weights, *case.logits)
+            sums = (weights @ attention.mean(1))[-(head.run + tail) :]
+            exact[case.layer, h, tail_column - head.run : tail_column + tail] = sums
+    return _compare(scoring.sums, exact, SCORE_TOLERANCE)
+
+
+def check_norms(kernels: Kernels, case: Case) -> Result:
+    slots = _filled_slots(case.pool)
+    slots[:, ::4] = -1
+    found = torch.stack(kernels.norms(case.pool, slots), dim=-1)
+    entries = case.pool.entries.flatten(0, 1)[slots].cpu().double()
+    exact = entries.unflatten(-1, (2, -1)).norm(dim=-1)
+    exact[slots.cpu() < 0] = 0
+    return _compare(found, exact, TOLERANCES[torch.float32])
+
+
+def check_pack(kernels: Kernels, case: Case) -> Result:
+    geometry, device = case.pool.geometry, case.query.device
+    sources = _filled_slots(case.pool)
+    arena = blank_pool(geometry, geometry.packed_blocks(sources.numel()), case.query.dtype, device)
+    found, exact = (
+        Pool.over(torch.cat([case.pool.entries, arena.entries]), geometry) for _ in range(2)
+    )
+    random = torch.Generator().manual_seed(0)
+    indices = torch.randperm(sources.numel(), generator=random).to(device).view_as(sources)
+    blocks = len(case.pool.entries) + indices // geometry.packed_per_block
+    offsets = indices % geometry.packed_per_block
+    live = indices % 5 != 0
+    targets = torch.where(live, blocks * geometry.slots_per_block + offsets, -1)
+    log_weights = torch.randn(sources.shape, generator=random).to(device)
+    origins = torch.randint(2**62, sources.shape, generator=random).to(device)
+    kernels.pack(found, sources, targets, log_weights, origins)
+
+    where = blocks[live], offsets[live]
+    exact.entries[where] = case.pool.entries.flatten(0, 1)[sources[live]]
+    exact.log_weights[where] = log_weights[live]
+    exact.origins[where] = origins[live]
+    return _compare_bytes(found, exact)
+
+
+CHECKS: dict[str, Callable[[Kernels, Case], Result]] = {
+    "write": check_write,
+    "decode": check_decode,
+    "prefill": check_prefill,
+    "score": check_score,
+    "norms": check_norms,
+    "pack": check_pack,
+}
+
+
+def _queries(case: Case, tokens: slice, head: int) -> Tensor:  # [tokens, group, head_size]
+    return case.query[tokens].unflatten(1, (case.shape.kv_heads, -1))[:, head].cpu()
+
+
+def _outputs(case: Case, rows: range) -> tuple[Tensor, Tensor]:
+    """A strided buffer for a kernel's output, and what it should hold once `rows` are done."""
+    tokens, heads, size = case.query.shape
+    found = case.query.new_full((tokens, heads + 1, size), UNTOUCHED)[:, :heads]
+    exact = found.cpu().double()
+    by_head = exact.unflatten(1, (case.shape.kv_heads, -1))
+    starts = case.batch.query_starts.tolist()
+    for r in rows:
+        own = slice(starts[r], starts[r + 1])
+        for h, head in enumerate(case.heads[r]):
+            by_head[own, h] = corrected_attention(
+                _queries(case, own, h), head.keys, head.values, head.log_weights, *case.logits
+            )
+    return found, exact
+
+
+def _blank_like(pool: Pool) -> Pool:
+    return blank_pool(pool.geometry, len(pool.entries), pool.entries.dtype, pool.entries.device)
+
+
+def _filled_slots(pool: Pool) -> Tensor:  # [3, at most 50]
+    """Slots that hold entries, from all over the pool."""
+    filled = pool.entries.isfinite().all(-1)
+    filled[:, pool.geometry.packed_per_block :] = False  # Bookkeeping can pass for an entry.
+    slots = filled.flatten().nonzero()[:, 0]
+    order = torch.randperm(len(slots), generator=torch.Generator().manual_seed(0))
+    return slots[order[: min(150, len(slots) // 3 * 3)]].view(3, -1)
+
+
+def _compare(found: Tensor, exact: Tensor, tolerance: float) -> Result:
+    errors = (found.cpu().double() - exact).abs() / (1 + exact.abs())
+    return Result(errors.max().item(), tolerance)
+
+
+def _compare_bytes(found: Pool, exact: Pool) -> Result:
+    wrong = found.entries.view(torch.uint8) != exact.entries.view(torch.uint8)
+    return Result(float(wrong.sum()), 0.0)

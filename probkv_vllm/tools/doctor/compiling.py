@@ -1,0 +1,157 @@
+"""Compile the Triton kernels for GPUs that are not there, and read what they would use.
+
+The real launchers run, on tensors without memory and over a driver that only names its target.
+What is compiled is therefore what a server would compile, down to each pointer's alignment.
+"""
+
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+from unittest.mock import Mock, patch
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import CompiledKernel
+from triton.runtime.jit import JITFunction
+
+from probkv_vllm.kernels import gpu
+from probkv_vllm.kernels.gpu.spec import spec_of
+from probkv_vllm.kernels.gpu.storage import clear_last_pages
+from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Scoring
+from probkv_vllm.planning.geometry import Geometry, ceil_div
+from probkv_vllm.tools.doctor.cases import Shape
+
+
+class Target(NamedTuple):
+    triton: GPUTarget
+    shared_limit: int  # bytes that one program may use
+
+
+TARGETS = {
+    # sm_86 and sm_89 (A10, L4, L40S, RTX) get the tiles of sm_80, with less room for them.
+    "sm_80": Target(GPUTarget("cuda", 80, 32), 99 * 1024),
+    "sm_90": Target(GPUTarget("cuda", 90, 32), 227 * 1024),
+    "sm_100": Target(GPUTarget("cuda", 100, 32), 227 * 1024),
+    "gfx942": Target(GPUTarget("hip", "gfx942", 64), 64 * 1024),
+}
+USUAL = (
+    (Shape(kv_heads=8, group=4, head_size=128), torch.bfloat16),
+    (Shape(kv_heads=8, group=8, head_size=128), torch.float16),
+)
+
+
+@dataclass(frozen=True)
+class Resources:
+    kernel: str
+    warps: int
+    registers: int  # of a thread
+    spilled: int  # bytes of a thread's stack
+    shared: int  # bytes of a program
+
+    def __str__(self) -> str:
+        spill = f", spills {self.spilled} B" if self.spilled else ""
+        return f"{self.warps}, {self.registers}, {ceil_div(self.shared, 1024)} KiB{spill}"
+
+
+def print_resources(targets: list[str], quick: bool) -> int:
+    """A Markdown table for each usual shape. Returns 1 if a kernel spills or would not launch."""
+    targets = targets or list(TARGETS)
+    if unknown := [target for target in targets if target not in TARGETS]:
+        print(f"--compile takes {', '.join(TARGETS)}; got {', '.join(unknown)}.", file=sys.stderr)
+        return 2
+    problems = []
+    for shape, dtype in USUAL[: 1 if quick else None]:
+        columns = {target: compile_kernels(target, shape, dtype) for target in targets}
+        name = str(dtype).removeprefix("torch.")
+        print(f"\n{name}, heads of {shape.head_size}, groups of {shape.group}:\n")
+        print(f"| Kernel | {' | '.join(columns)} |\n{'|---' * (1 + len(columns))}|")
+        for row in zip(*columns.values(), strict=True):
+            print(f"| {row[0].kernel} | {' | '.join(map(str, row))} |", flush=True)
+        problems += [
+            f"{use.kernel} on {target}"
+            for target, column in columns.items()
+            for use in column
+            if use.spilled or use.shared > TARGETS[target].shared_limit
+        ]
+    print("\nEach cell: warps, registers of a thread, shared memory of a program.")
+    print(f"Too large: {', '.join(problems)}." if problems else "Everything fits; nothing spills.")
+    return 1 if problems else 0
+
+
+def compile_kernels(target: str, shape: Shape, dtype: torch.dtype) -> list[Resources]:
+    with compiling_for(target) as compiled:
+        launch_all(shape, dtype)
+    return [_resources(kernel) for kernel in compiled]
+
+
+@contextmanager
+def compiling_for(target: str) -> Iterator[list[CompiledKernel]]:
+    """Make tensors without memory, and collect each kernel in place of launching it."""
+    compiled: list[CompiledKernel] = []
+    run = JITFunction.run
+
+    def compile_only(kernel: JITFunction, *args: Any, **kwargs: Any) -> None:
+        compiled.append(run(kernel, *args, **{**kwargs, "warmup": True}))
+
+    driver = Mock()
+    driver.get_current_device.return_value = target  # Triton keeps its kernels by device.
+    driver.get_current_target.return_value = TARGETS[target].triton
+    spec_of.cache_clear()  # The meta device has stood for other targets.
+    with (
+        patch.object(triton.runtime.driver, "_active", driver),
+        patch.object(JITFunction, "run", compile_only),
+        torch.device("meta"),
+    ):
+        yield compiled
+
+
+def launch_all(shape: Shape, dtype: torch.dtype, layer: int = 1, rows: int = 8) -> None:
+    """Call every launcher once, on the default device, with the sizes of a served model."""
+    kv_heads, size, tokens = shape.kv_heads, shape.head_size, 64 * rows
+    geometry = Geometry(32, kv_heads, size, shape.block_size, dtype.itemsize, kv_heads)
+    entries = torch.empty(1 << 15, geometry.slots_per_block, 2 * size, dtype=dtype)
+    pool = Pool.over(entries, geometry)
+    fused = torch.empty(tokens, (shape.group + 2) * kv_heads, size, dtype=dtype)
+    query, key, value = fused.split([shape.group * kv_heads, kv_heads, kv_heads], dim=1)
+    out, logits = query.contiguous(), Logits(size**-0.5, shape.softcap)
+    slots, weights = torch.empty(tokens, dtype=torch.int64), torch.empty(tokens)
+    batch = Batch(
+        query_starts=torch.empty(rows + 1, dtype=torch.int32),
+        seq_lens=torch.empty(rows, dtype=torch.int32),
+        block_table=torch.empty(rows, 2048, dtype=torch.int32),
+        states=torch.empty(rows, dtype=torch.int32),
+        packed=ArenaTables.empty(257, 2048, geometry, entries.device),
+        decodes=rows // 2,
+        max_query_len=tokens // 2,
+    )
+    sums = torch.empty(geometry.layers, kv_heads, tokens + rows)
+    scoring = Scoring(torch.empty(rows, 4, dtype=torch.int64), weights, sums, rows, tokens)
+
+    gpu.write(pool, layer, key, value, slots[:rows])
+    gpu.decode(pool, layer, query, batch, logits, out)
+    gpu.prefill(pool, layer, query, batch, logits, out)
+    gpu.score(pool, layer, query, batch, logits, scoring)
+    gpu.norms(pool, slots[:rows])
+    gpu.pack(pool, slots[:rows], slots[:rows], weights[:rows], slots[:rows])
+    clear_last_pages(pool, layer, batch)
+
+
+def _resources(kernel: CompiledKernel) -> Resources:
+    if kernel.metadata.target.backend == "hip":
+        usage = kernel.asm["amdgcn"]
+        patterns = r"\.vgpr_count: +(\d+)", r"\.private_segment_fixed_size: +(\d+)"
+    else:
+        with tempfile.NamedTemporaryFile(suffix=".cubin", buffering=0) as binary:
+            binary.write(kernel.asm["cubin"])
+            command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary.name]
+            usage = subprocess.check_output(command, text=True)
+        patterns = r"REG:(\d+)", r"STACK:(\d+)"
+    registers, spilled = (int(re.findall(pattern, usage)[0]) for pattern in patterns)
+    name, metadata = kernel.name.lstrip("_"), kernel.metadata
+    return Resources(name, metadata.num_warps, registers, spilled, metadata.shared)

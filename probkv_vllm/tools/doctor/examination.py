@@ -1,0 +1,125 @@
+"""Which checks `probkv doctor` runs on a device, and how it reports them."""
+
+import platform
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+
+from probkv_vllm.kernels import Kernels, load
+from probkv_vllm.tools.doctor.cases import Case, Shape, build
+from probkv_vllm.tools.doctor.checks import CHECKS, Result
+from probkv_vllm.tools.doctor.serving import (
+    LONG_ROWS,
+    PLAIN_ROWS,
+    check_native,
+    check_replay,
+    magnified,
+)
+
+if TYPE_CHECKING:
+    from probkv_vllm.engine.worker.native import NativePrefill
+
+CONFIGURATIONS = (
+    (Shape(kv_heads=2, group=4, head_size=128), torch.bfloat16),
+    (Shape(kv_heads=2, group=8, head_size=128, block_size=64), torch.float16),
+    (Shape(kv_heads=3, group=3, head_size=64), torch.bfloat16),
+    (Shape(kv_heads=2, group=1, head_size=80, block_size=48), torch.float16),
+    (Shape(kv_heads=1, group=7, head_size=96, block_size=32), torch.bfloat16),
+    (Shape(kv_heads=1, group=16, head_size=256, softcap=5.0), torch.bfloat16),
+    (Shape(kv_heads=2, group=2, head_size=32, softcap=5.0), torch.float32),
+)
+
+
+def examine(interpreted: bool, quick: bool) -> int:
+    on_gpu = not interpreted and torch.cuda.is_available()
+    device, triton = torch.device("cuda" if on_gpu else "cpu"), on_gpu or interpreted
+    kernels = load("gpu" if triton else "cpu")
+    print(f"Device    {_describe(device)}")
+    print(f"Kernels   {'Triton' if triton else 'Numba'}{', interpreted' if interpreted else ''}")
+
+    verdicts = []
+    with _interpreter() if interpreted else nullcontext():
+        for shape, dtype in CONFIGURATIONS[: 1 if quick else None]:
+            dtype = _supported(dtype, device)
+            print(f"\n{str(dtype).removeprefix('torch.')}, {shape}")
+            for name, check in _checks(kernels, partial(build, shape, dtype, device), triton):
+                verdicts.append(_report(name, check))
+
+    if not all(verdicts):
+        print(f"\n{verdicts.count(False)} of {len(verdicts)} checks FAILED.")
+        return 1
+    print(f"\nAll {len(verdicts)} checks passed.")
+    if on_gpu and not quick:
+        _print_timings(kernels, _supported(torch.bfloat16, device), device)
+    return 0
+
+
+def _checks(
+    kernels: Kernels, case_of: Callable[..., Case], triton: bool
+) -> Iterator[tuple[str, Callable[[], Result]]]:
+    awkward, long = case_of(), case_of(LONG_ROWS)
+    for name, check in CHECKS.items():
+        yield name, partial(check, kernels, awkward)
+    yield "decode, long rows", partial(CHECKS["decode"], kernels, long)
+    yield "score, long rows", partial(CHECKS["score"], kernels, magnified(long))
+    if long.query.is_cuda:
+        yield "decode, replayed from a CUDA graph", partial(check_replay, kernels, long)
+    # In float32 vLLM's kernel rounds its products to TF32, and would miss the tolerance.
+    if triton and long.query.dtype != torch.float32:
+        plain = case_of(PLAIN_ROWS)
+        if native := _native(plain):
+            yield f"plain prefill, {native.name}", partial(check_native, native, plain)
+        else:
+            print("  skipped plain prefill: vLLM has turned its GPU kernels off")
+
+
+def _report(name: str, check: Callable[[], Result]) -> bool:
+    try:
+        result = check()
+    except Exception:
+        # A kernel that does not compile or launch should not hide the state of the others.
+        print(f"  FAILED  {name}\n{traceback.format_exc()}", flush=True)
+        return False
+    figures = f"error {result.error:.1e}, allowed {result.tolerance:.1e}"
+    print(f"  {'ok' if result.passed else 'FAILED':<8}{name:<40}{figures}", flush=True)
+    return result.passed
+
+
+def _print_timings(kernels: Kernels, dtype: torch.dtype, device: torch.device) -> None:
+    from probkv_vllm.tools.doctor.timing import SHAPE, time_kernels
+
+    native = _native(build(SHAPE, dtype, device, PLAIN_ROWS))
+    print(f"\nMicroseconds for one layer, {SHAPE}")
+    print(f"  {'':<40}{'probkv':>8}  {native.name if native else ''}")
+    for workload, ours, theirs in time_kernels(kernels, native, dtype, device):
+        print(f"  {workload:<40}{ours:8.1f}  {'' if theirs is None else f'{theirs:8.1f}'}")
+
+
+def _interpreter() -> AbstractContextManager[None]:
+    from probkv_vllm.tools.doctor.interpreter import interpreting  # A CPU node may have no Triton.
+
+    return interpreting()
+
+
+def _native(case: Case) -> "NativePrefill | None":
+    from probkv_vllm.engine.worker.native import native_prefill  # vLLM takes seconds to import.
+
+    return native_prefill(case.pool.geometry, case.query.dtype)
+
+
+def _supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """vLLM serves bfloat16 models in float16 on the GPUs before Ampere."""
+    too_old = device.type == "cuda" and not torch.cuda.is_bf16_supported(including_emulation=False)
+    return torch.float16 if dtype == torch.bfloat16 and too_old else dtype
+
+
+def _describe(device: torch.device) -> str:
+    if device.type == "cpu":
+        return f"CPU ({platform.machine()}, {torch.backends.cpu.get_cpu_capability()})"
+    gpu = torch.cuda.get_device_properties(device)
+    runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
+    return f"{gpu.name} ({gpu.major}.{gpu.minor}), {gpu.total_memory >> 30} GiB, {runtime}"

@@ -1,0 +1,74 @@
+"""Checks of what a server adds to the kernels: long rows, vLLM's own attention, CUDA graphs."""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, cast
+
+import torch
+from torch import Tensor
+
+from probkv_vllm.kernels import Kernels
+from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
+from probkv_vllm.tools.doctor.cases import Case, Row
+from probkv_vllm.tools.doctor.checks import Result, check_decode, check_prefill
+
+if TYPE_CHECKING:
+    from probkv_vllm.engine.worker.native import NativePrefill
+
+# Decodes, one of them packed, and then prefills that mostly end within a page.
+PLAIN_ROWS = (Row(1, 40, (0, 33), (5,)), Row(1, 7), Row(21, 21), Row(1, 70), Row(9, 48), Row(5, 99))
+# Long enough for decode to split them, unevenly, and then padding. A hole starts at a block's
+# border, and 192 is one in every configuration.
+LONG_ROWS = (
+    Row(1, 1660, (192, 1363), (700, 0, 130), scored=1),
+    Row(1, 3),
+    Row(1, 600, scored=1),
+    Row(0, 0),
+)
+
+
+def magnified(case: Case) -> Case:
+    """Heavier queries, since one query's attention on a long row is below any tolerance."""
+    weights = 1000 * case.scoring.query_weights
+    return replace(case, scoring=replace(case.scoring, query_weights=weights))
+
+
+def check_native(native: "NativePrefill", case: Case) -> Result:
+    prefill = partial(native, max_seq_len=max(row.length for row in case.rows))
+    return check_prefill(_only(prefill=prefill), case)
+
+
+def capture(work: Callable[[], None]) -> Callable[[], None]:
+    """Record `work` as a CUDA graph, and return what replays it."""
+    work()  # Triton compiles on first use, which a capture does not allow.
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        work()
+    return graph.replay
+
+
+def check_replay(kernels: Kernels, case: Case) -> Result:
+    """Capture decode on a batch of padding, as vLLM does, and replay it on the real one."""
+
+    def decode(
+        pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits, out: Tensor
+    ) -> None:
+        buffers = [query, batch.query_starts, batch.seq_lens, batch.block_table, batch.states]
+        buffers += [getattr(batch.packed, table.name) for table in fields(ArenaTables)]
+        contents = [buffer.clone() for buffer in (*buffers, out)]
+        for buffer in buffers:
+            buffer.zero_()
+        replay = capture(lambda: kernels.decode(pool, layer, query, batch, logits, out))
+        # vLLM goes on to capture smaller batches, which share the scratch memory.
+        capture(lambda: kernels.decode(pool, layer, query, replace(batch, decodes=1), logits, out))
+        for buffer, content in zip((*buffers, out), contents, strict=True):
+            buffer.copy_(content)
+        replay()
+
+    return check_decode(_only(decode=decode), case)
+
+
+def _only(**kernels: Any) -> Kernels:
+    return cast(Kernels, SimpleNamespace(**kernels))

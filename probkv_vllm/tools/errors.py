@@ -1,0 +1,5 @@
+"""The error that the commands show without a traceback."""
+
+
+class CommandError(Exception):
+    """Something that the user can put right. The message says what, in one line."""

@@ -1,0 +1,102 @@
+"""Methods as the command line spells them: a preset, then overrides, as in `paper,seed=1`."""
+
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from probkv_vllm.options import OptionError
+from probkv_vllm.options.parse import canonical, parse
+from probkv_vllm.tools.errors import CommandError
+
+# The options that say how much to evict. Methods are compared where the first one given is equal.
+AMOUNTS = ("ratio", "budget", "max_entries")
+_SET_BY_THE_TOOL = ("evict_at", "evict_after_message", "report")
+
+
+class Amount(NamedTuple):
+    option: str
+    value: float
+
+    def __str__(self) -> str:
+        return f"{self.option} {self.value:g}"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A method at one amount."""
+
+    method: str
+    amount: Amount
+    options: dict[str, Any]
+    """Its `kv_compression` field."""
+
+    def __str__(self) -> str:
+        return f"{self.method} at {self.amount}"
+
+
+def trials(methods: Sequence[str], ratios: Sequence[str]) -> list[Trial]:
+    """Each method at each ratio, or just once if it names its own amount."""
+    amounts = [_parsed({"ratio": ratio}, "--ratios") for ratio in split_commas(ratios)]
+    found = {}
+    for spec in methods:
+        own = _options(spec)
+        for amount in [{}] if own.keys() & AMOUNTS else amounts:
+            options = own | amount
+            if options.get("ratio") == 0:
+                raise CommandError("leave out the ratio 0: the full cache is always measured.")
+            trial = Trial(_name(options), _amount(options), options)
+            found[trial.method, trial.amount] = trial
+    return list(found.values())
+
+
+def method_name(spec: str) -> str:
+    """The one spelling of a method that results go by."""
+    return trials([spec], ["0.5"])[0].method
+
+
+def split_commas(words: Iterable[str]) -> list[str]:
+    return [part for word in words for part in word.split(",") if part]
+
+
+def split_settings(spec: str) -> tuple[str, dict[str, str]]:
+    """`head,name=value,...` as its head and its settings."""
+    head, *parts = spec.rstrip(",").split(",")
+    settings = {}
+    for part in parts:
+        name, equals, value = part.partition("=")
+        if not equals:
+            raise CommandError(
+                f"in {spec!r}, expected name=value after the comma; got {part!r}. "
+                "Separate list items with spaces."
+            )
+        if canonical(name) in settings:
+            raise CommandError(f"in {spec!r}, {name} is given twice.")
+        settings[canonical(name)] = value.strip()
+    return head.strip(), settings
+
+
+def _options(spec: str) -> dict[str, Any]:
+    preset, settings = split_settings(spec)
+    if "=" in preset or "preset" in settings:
+        raise CommandError(f"a method begins with a preset, as in paper,seed=1; got {spec!r}.")
+    for name in settings.keys() & _SET_BY_THE_TOOL:
+        raise CommandError(f"in {spec!r}, leave out {name}: the command sets it.")
+    return _parsed({"preset": preset, **settings}, preset)
+
+
+def _parsed(given: dict[str, str], where: str) -> dict[str, Any]:
+    try:
+        return parse(given, where) or {}
+    except OptionError as error:
+        raise CommandError(error) from None
+
+
+def _amount(options: dict[str, Any]) -> Amount:
+    return next(Amount(name, options[name]) for name in AMOUNTS if name in options)
+
+
+def _name(options: dict[str, Any]) -> str:
+    overrides = sorted(options.keys() - {"preset", _amount(options).option})
+    spelled = (json.dumps(options[name]).strip('"').removesuffix(".0") for name in overrides)
+    return ",".join([options["preset"], *map("{}={}".format, overrides, spelled)])

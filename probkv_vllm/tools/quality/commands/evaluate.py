@@ -1,0 +1,129 @@
+"""`probkv eval`: score methods and ratios on tasks, through a real server."""
+
+import argparse
+import sys
+from collections import Counter
+from typing import get_args
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
+
+from probkv_vllm.tools import arguments
+from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.quality import divergence
+from probkv_vllm.tools.quality.cases import Case, Placement, prepare
+from probkv_vllm.tools.quality.commands.summarize import present
+from probkv_vllm.tools.quality.results import FILE_NAME, Header, open_journal
+from probkv_vllm.tools.quality.runner import Runner
+from probkv_vllm.tools.quality.summary import summarize
+from probkv_vllm.tools.quality.tasks import FROM_FILES, RULER, parse_tasks
+
+# The estimate of the time left looks this far back. Results arrive in bursts, a prompt at a time.
+_PACE_SECONDS = 3600
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_server(parser)
+    kinds = ", ".join([*RULER, *(f"{kind}:FILE" for kind in FROM_FILES)])
+    parser.add_argument(
+        "--tasks",
+        nargs="+",
+        default=["ruler"],
+        metavar="TASK",
+        help=f"{kinds}; with any settings: needle,length=4096 (default: ruler, the first six)",
+    )
+    arguments.add_methods(parser, ["balanced", "topk_snapkv"], ["0.5", "0.75", "0.9"])
+    parser.add_argument(
+        "--samples", type=int, default=20, metavar="N", help="contexts a task (default: 20)"
+    )
+    parser.add_argument(
+        "--question",
+        choices=[*get_args(Placement), "both"],
+        default="both",
+        help="inside the compressed text, or after it (default: both)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="chooses the samples (default: 0)")
+    arguments.add_output(parser, "probkv-eval")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.samples < 1:
+        raise CommandError(f"--samples must be at least 1; got {args.samples}.")
+    trials, tasks = arguments.chosen_trials(args), parse_tasks(args.tasks)
+    placements = get_args(Placement) if args.question == "both" else [args.question]
+    with arguments.connect(args, divergence.SERVER_ARGUMENTS) as client:
+        teacher = divergence.Teacher.best_for(client)
+        if not teacher.token_route:
+            advice = " ".join(divergence.SERVER_ARGUMENTS)
+            print(f"KL would be faster and tighter on a server with {advice}.", file=sys.stderr)
+        header = Header(
+            model=client.model,
+            precision=None if args.url else _precision(args.vllm_arguments),
+            seed=args.seed,
+            kl_top_tokens=teacher.top_tokens,
+            kl_same_tokens=teacher.token_route,
+        )
+        with open_journal(args.output / FILE_NAME, header) as journal:
+            cases = prepare(client, tasks, args.samples, placements, args.seed)
+            journal.check_prompts(cases)
+            _run_all(Runner(teacher, trials, journal), cases)
+    prompts = {(case.task, case.sample, case.item): case for case in cases}
+    asked = {(trial.method, trial.amount) for trial in trials}
+    results = [
+        result
+        for result in journal.results.values()
+        if result.prompt in prompts
+        if result.amount is None
+        or (
+            (result.method, result.amount) in asked
+            and result.question in prompts[result.prompt].eviction_points
+        )
+    ]
+    methods = list(dict.fromkeys(trial.method for trial in trials))
+    present(summarize(header.model, results, methods), args.output)
+    return 0
+
+
+def _precision(vllm_arguments: list[str]) -> str:
+    """The server's arguments that change its numbers, rather than its speed or its memory."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--dtype", default="auto")
+    parser.add_argument("--quantization", "-q")
+    known, _ = parser.parse_known_args(vllm_arguments)
+    return " ".join(filter(None, [known.dtype, known.quantization]))
+
+
+def _run_all(runner: Runner, cases: list[Case]) -> None:
+    totals: Counter[str] = Counter()
+    left: Counter[str] = Counter()
+    for case in cases:
+        totals[case.task] += len(case.eviction_points) * len(runner.trials)
+        left[case.task] += len(runner.pending(case))
+    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
+    )
+    console.print(f"{left.total()} of {totals.total()} measurements to make.")
+    with Progress(*columns, console=console, speed_estimate_period=_PACE_SECONDS) as progress:
+        bars = {
+            task: progress.add_task(task, total=total, completed=total - left[task])
+            for task, total in totals.items()
+        }
+        for number, case in enumerate(cases, 1):
+            made = 0
+            for _ in runner.run(case):
+                progress.advance(bars[case.task])
+                made += 1
+            if made and not console.is_terminal:  # A log shows the bars only at the end.
+                console.print(f"Prompt {number} of {len(cases)}: {case.task}")

@@ -1,0 +1,77 @@
+"""Tasks as the command line spells them: `needle,length=4096` or `squad:dev.json,questions=3`."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from probkv_vllm.options.errors import nearest
+from probkv_vllm.options.parse import canonical
+from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.methods import split_settings
+from probkv_vllm.tools.quality.tasks import files, ruler
+from probkv_vllm.tools.quality.tasks.base import Task
+
+RULER: dict[str, type[Task]] = {
+    "needle": ruler.Needle,
+    "multikey": ruler.MultiKey,
+    "multivalue": ruler.MultiValue,
+    "variables": ruler.Variables,
+    "common_words": ruler.CommonWords,
+    "frequent_words": ruler.FrequentWords,
+}
+FROM_FILES: dict[str, type[Task]] = {
+    "squad": files.Squad,
+    "longbench": files.LongBench,
+    "prompts": files.Prompts,
+    "perplexity": files.Perplexity,
+}
+KINDS = RULER | FROM_FILES
+
+
+def parse_tasks(specs: Sequence[str]) -> dict[str, Task]:
+    """The tasks, under the one spelling that results go by. `ruler` stands for all of its kinds."""
+    tasks: dict[str, Task] = {}
+    for spec in specs:
+        head, settings = split_settings(spec)
+        kind, _, path = head.partition(":")
+        for each in RULER if canonical(kind) == "ruler" else [canonical(kind)]:
+            task = _task(each, path, settings)
+            name = _name(each, task)
+            if tasks.setdefault(name, task) != task:
+                raise CommandError(f"two files would both be called {name}; rename one.")
+    return tasks
+
+
+def _task(kind: str, path: str, settings: dict[str, str]) -> Task:
+    if kind not in KINDS:
+        known = ["ruler", *KINDS]
+        raise CommandError(
+            f"there is no task {kind!r}.{nearest(kind, known)} The tasks are {', '.join(known)}."
+        )
+    if bool(path) != (kind in FROM_FILES):
+        need = "takes no file" if path else f"needs a file, as in {kind}:FILE"
+        raise CommandError(f"the task {kind} {need}.")
+    allowed = [field.name for field in fields(KINDS[kind]) if field.init and field.name != "path"]
+    given: dict[str, Any] = {"path": Path(path).expanduser()} if path else {}
+    for name, value in settings.items():
+        if name not in allowed:
+            raise CommandError(f"{kind} takes {', '.join(allowed)}; got {name!r}.")
+        if not value.isdecimal() or int(value) < 1:
+            raise CommandError(f"{kind}'s {name} must be an integer from 1; got {value!r}.")
+        given[name] = int(value)
+    task = KINDS[kind](**given)
+    if isinstance(task, files.FromFile):
+        task.check()
+    return task
+
+
+def _name(kind: str, task: Task) -> str:
+    """Without the file's folder, so that a run can move to another machine."""
+    head = f"{kind}:{task.path.name}" if isinstance(task, files.FromFile) else kind
+    changed = (
+        f"{field.name}={getattr(task, field.name)}"
+        for field in fields(task)
+        if field.name != "path" and getattr(task, field.name) != field.default
+    )
+    return ",".join([head, *sorted(changed)])

@@ -1,0 +1,261 @@
+"""The scheduler and the block manager, with no model."""
+
+import copy
+from collections import Counter
+from contextlib import suppress
+
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    rule,
+    run_state_machine_as_test,
+)
+from vllm import EngineArgs
+from vllm.v1.request import RequestStatus
+
+from probkv_vllm.options import OptionError
+from tests.engine.scheduler.simulation import Engine
+from tests.support.models import random_tokens
+
+DOCUMENTS = [random_tokens(400, seed) for seed in range(2)]
+
+
+@pytest.fixture(scope="module")
+def start(tiny_llama):
+    base = EngineArgs(
+        model=tiny_llama,
+        attention_backend="probkv",
+        dtype="float32",
+        block_size=16,
+        max_model_len=1024,
+        skip_tokenizer_init=True,
+        additional_config={"probkv": {"allow_oversized": True}},
+    ).create_engine_config()
+    base.cache_config.kv_cache_layout = "BLHNC"
+
+    def start(blocks, depth, chunk=256, policy="fcfs", caching=True):
+        config = copy.copy(base)
+        config.cache_config = copy.copy(base.cache_config)
+        config.cache_config.enable_prefix_caching = caching
+        scheduling = config.scheduler_config = copy.copy(base.scheduler_config)
+        scheduling.async_scheduling, scheduling.policy = depth > 1, policy
+        scheduling.max_num_batched_tokens = scheduling.max_num_scheduled_tokens = chunk
+        return Engine(config, blocks, depth)
+
+    return start
+
+
+def assert_ended_well(engine):
+    assert engine.pool.get_num_free_blocks() == engine.pool_blocks
+    manager = engine.scheduler.blocks
+    assert not manager.compressed
+    assert not manager.scoring
+    for client in engine.clients.values():
+        if client.request.status != RequestStatus.FINISHED_ABORTED:
+            assert client.finished
+            assert len(client.output) == client.request.max_tokens
+            assert (client.report is None) == (client.options is None)
+            assert not client.report or client.report["evictions"] == len(client.evictions)
+
+
+compressions = st.one_of(
+    st.none(),
+    st.fixed_dictionaries(
+        {"ratio": st.sampled_from([0.1, 0.75])},
+        optional={
+            "evict_at": st.sampled_from([9, 48, 50]),
+            "evict_from": st.just(16),
+            "window": st.sampled_from([1, "all"]),
+            "seed": st.just(1),
+        },
+    ),
+    st.fixed_dictionaries(
+        {"max_entries": st.just(64)},
+        optional={"ratio": st.just(0.75), "evict_from": st.just(16), "evict_to": st.just(20)},
+    ),
+)
+
+
+def test_any_traffic_keeps_every_block_accounted_for(start):
+    seen = Counter()
+
+    class Traffic(RuleBasedStateMachine):
+        engine = None
+
+        @initialize(
+            blocks=st.integers(12, 30),
+            depth=st.sampled_from([1, 2]),
+            chunk=st.sampled_from([17, 64, 256]),
+            policy=st.sampled_from(["fcfs", "priority"]),
+            caching=st.sampled_from([True, True, True, False]),
+            scoring_budget=st.sampled_from([1, 1 << 16]),
+        )
+        def begin(self, scoring_budget, **options):
+            self.engine = start(**options)
+            self.engine.scheduler.blocks.scoring.lane_columns = scoring_budget
+
+        @rule(
+            document=st.sampled_from(DOCUMENTS),
+            length=st.sampled_from([2, 17, 49, 51, 64, 65, 130, 400]),
+            max_tokens=st.sampled_from([1, 2, 20, 90]),
+            compression=compressions,
+            priorities=st.lists(st.integers(0, 2), min_size=1, max_size=3),
+            salt=st.sampled_from([None, None, "salt"]),
+        )
+        def arrive(self, document, length, max_tokens, compression, priorities, salt):
+            for priority in priorities:
+                with suppress(OptionError):
+                    self.engine.add(document[:length], max_tokens, compression, priority, salt)
+
+        @rule(count=st.sampled_from([1, 2, 3, 20]))
+        def run(self, count):
+            for _ in range(count):
+                waiting = self.engine.scheduler.has_unfinished_requests()
+                assert self.engine.step() or not waiting
+                self.blocks_add_up()
+
+        @rule(which=st.integers(0, 9))
+        def abort(self, which):
+            if alive := list(self.engine.scheduler.requests):
+                victim = alive[which % len(alive)]
+                self.engine.scheduler.finish_requests(victim, RequestStatus.FINISHED_ABORTED)
+
+        @rule(preempt=st.booleans())
+        def reset_caches(self, preempt):
+            self.engine.scheduler.reset_prefix_cache(reset_running_requests=preempt)
+
+        @invariant()
+        def blocks_add_up(self):
+            engine, holders = self.engine, Counter()
+            for request_id in engine.scheduler.requests:
+                held = engine.held_by(request_id)
+                assert len(held) <= engine.clients[request_id].peak
+                holders.update(held)
+            free = {block.block_id for block in engine.pool.free_block_queue.get_all_free_blocks()}
+            for block in engine.pool.blocks[1:]:
+                assert block.ref_cnt == holders[block.block_id]
+                assert (block.block_id in free) == (block.ref_cnt == 0)
+
+        def teardown(self):
+            if self.engine:
+                self.engine.drain()
+                assert_ended_well(self.engine)
+                seen.update(self.engine.events)
+
+    run_state_machine_as_test(Traffic, settings=settings(max_examples=150, stateful_step_count=40))
+    for event in ("preemption", "prefix hit", "packed hit", "eviction", "rolling eviction"):
+        assert seen[event] >= 30, seen
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+class TestUnderPressure:
+    def test_eviction_proceeds_when_no_block_is_free(self, start, depth):
+        engine = start(blocks=13, depth=depth, chunk=64)
+        client = engine.add(DOCUMENTS[0][:161], 4, 0.75)
+        assert client.peak == 13
+        engine.drain()
+        assert_ended_well(engine)
+        assert (engine.events["eviction"], engine.events["preemption"]) == (1, 0)
+
+    def test_requests_that_fill_max_model_len_finish_under_preemption(self, start, depth):
+        engine = start(blocks=70, depth=depth)
+        for seed, compression in enumerate([0.5, None, 0.75]):
+            engine.add(random_tokens(400, seed), 624, compression)
+        engine.drain()
+        assert_ended_well(engine)
+        assert engine.events["preemption"] > 0
+
+    def test_requests_that_are_small_only_once_evicted_cause_no_storm(self, start, depth):
+        engine = start(blocks=64, depth=depth)
+        for seed in range(40):
+            engine.add(random_tokens(400, seed), 30, 0.9)
+        engine.drain()
+        assert_ended_well(engine)
+        assert engine.events["preemption"] == 0
+
+    @pytest.mark.parametrize("steps", range(1, 7))
+    @pytest.mark.parametrize("abort", [False, True])
+    def test_leader_is_interrupted_before_at_and_after_its_eviction(
+        self, start, depth, steps, abort
+    ):
+        engine = start(blocks=40, depth=depth, chunk=64)
+        leader, *_ = (engine.add(DOCUMENTS[0][:200], 8, 0.75) for _ in range(3))
+        engine.run(steps)
+        if abort:
+            engine.scheduler.finish_requests(
+                leader.request.request_id, RequestStatus.FINISHED_ABORTED
+            )
+        else:
+            engine.scheduler.reset_prefix_cache(reset_running_requests=True)
+        engine.drain()
+        assert_ended_well(engine)
+        assert engine.events["packed hit"] >= 1
+
+
+def test_growing_chat_keeps_its_plain_blocks_over_old_arenas(start):
+    engine, chat = start(blocks=45, depth=1), random_tokens(400)
+    for turn in range(1, 11):
+        engine.add(chat[: 40 * turn], 2, 0.5)
+        new = engine.scheduler.schedule().scheduled_new_reqs[0] if turn == 10 else engine.drain()
+    assert new.num_computed_tokens == (399 - 64) // 16 * 16
+
+
+def test_long_decode_windows_do_not_hold_up_prefills(start):
+    engine = start(blocks=200, depth=1)
+    engine.scheduler.blocks.scoring.lane_columns = 1
+    slow = engine.add(random_tokens(5), 600, {"max_entries": 256, "window": 256})
+    quick = engine.add(DOCUMENTS[0][:100], 2, 0.5)
+    engine.run(5)
+    assert quick.finished
+    assert not slow.finished
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+def test_request_that_always_scores_lets_others_have_their_turn(start, depth):
+    engine = start(blocks=200, depth=depth)
+    engine.scheduler.blocks.scoring.lane_columns = 1
+    endless = engine.add(random_tokens(5), 1000, {"max_entries": 64})
+    other = engine.add(random_tokens(5, seed=1), 100, {"max_entries": 64, "window": 4})
+    engine.run(300)
+    assert other.finished
+    assert not endless.finished
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+def test_request_that_scores_its_first_token_is_not_overtaken_for_ever(start, depth):
+    engine = start(blocks=2000, depth=depth, chunk=1024)
+    engine.scheduler.blocks.scoring.lane_columns = 1
+    for step in range(30):
+        for arrival in range(2):  # One more than the lane serves.
+            engine.add(random_tokens(100, 2 * step + arrival), 1, 0.5)
+        if step == 3:
+            patient = engine.add(DOCUMENTS[0][:100], 1, {"ratio": 0.5, "window": "all"})
+        engine.step()
+    assert patient.finished
+    engine.drain()
+    assert_ended_well(engine)
+
+
+def test_rolling_request_books_its_entries_and_not_its_history(start):
+    """Under async scheduling its next turn begins before the worker has said what it kept."""
+    engine = start(blocks=200, depth=2)
+    engine.scheduler.blocks.scoring.lane_columns = 400
+    engine.add(random_tokens(5), 1000, {"max_entries": 64})
+    engine.run(600)
+    other = engine.add(random_tokens(5, seed=1), 100, {"max_entries": 64})
+    engine.run(110)
+    assert other.finished
+
+
+def test_end_of_a_streamed_input_is_not_planned_as_a_request(start):
+    """vLLM ends a session with a one-token request that has the session's id."""
+    engine = start(blocks=40, depth=1)
+    session = engine.add(DOCUMENTS[0][:100], 2, resumable=True)
+    engine.step()
+    engine.add([0], 200, {"max_entries": 64}, request_id=session.request.request_id)
+    assert not engine.scheduler.blocks.compressed
+    engine.drain()

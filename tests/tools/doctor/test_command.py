@@ -1,0 +1,115 @@
+"""`probkv doctor`, as its user sees it."""
+
+import argparse
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+
+from probkv_vllm import kernels
+from probkv_vllm.tools.doctor import command, compiling, examination, timing
+from probkv_vllm.tools.doctor.cases import Row, Shape
+
+
+def doctor(*arguments):
+    parser = argparse.ArgumentParser()
+    command.add_arguments(parser)
+    return command.run(parser.parse_args(arguments))
+
+
+@pytest.fixture
+def family():
+    return kernels.load("gpu" if torch.cuda.is_available() else "cpu")
+
+
+def test_it_names_the_machine_and_passes(capsys):
+    assert doctor() == 0
+    printed = capsys.readouterr().out
+    assert f"torch {torch.__version__.partition('+')[0]}" in printed
+    assert f"Kernels   {'Triton' if torch.cuda.is_available() else 'Numba'}\n" in printed
+    assert "checks passed" in printed
+
+
+def test_a_kernel_that_forgets_the_log_weights_fails(family, monkeypatch, capsys):
+    prefill = family.prefill
+
+    def uncorrected(pool, *rest):
+        forgetful = type(pool).over(pool.entries.clone(), pool.geometry)
+        forgetful.log_weights[forgetful.log_weights.abs() < 3] = 0
+        prefill(forgetful, *rest)
+
+    monkeypatch.setattr(family, "prefill", uncorrected)
+    assert doctor("--quick") == 1
+    printed = capsys.readouterr().out
+    assert "FAILED  prefill" in printed
+    assert "\n1 of " in printed
+
+
+def test_a_kernel_that_raises_fails_and_the_rest_still_run(family, monkeypatch, capsys):
+    def broken(*_):
+        raise RuntimeError("out of shared memory")
+
+    monkeypatch.setattr(family, "write", broken)
+    assert doctor("--quick") == 1
+    printed = capsys.readouterr().out
+    assert "out of shared memory" in printed
+    assert "ok      pack" in printed
+
+
+def test_the_interpreter_checks_our_kernels_and_vllms():
+    # In a process of its own, since vLLM decides once whether it has Triton.
+    script = "import sys, test_command; sys.exit(test_command.doctor('--interpret', '--quick'))"
+    here = Path(__file__).parent
+    done = subprocess.run([sys.executable, "-c", script], cwd=here, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "Triton, interpreted" in done.stdout
+    assert "ok      plain prefill, vLLM's Triton attention" in done.stdout
+
+
+def test_compiling_prints_a_table(capsys):
+    assert doctor("--quick", "--compile", "sm_90") == 0
+    assert "| decode | 4, " in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("excess", [{"spilled": 8}, {"shared": 65 * 1024}])
+def test_compiling_fails_on_a_kernel_that_is_too_large(excess, monkeypatch, capsys):
+    use = replace(compiling.Resources("decode", 4, 128, spilled=0, shared=0), **excess)
+    monkeypatch.setattr(compiling, "compile_kernels", lambda *_: [use])
+    assert doctor("--quick", "--compile", "gfx942") == 1
+    assert "Too large: decode on gfx942." in capsys.readouterr().out
+
+
+def test_an_unknown_target_is_refused_by_name(capsys):
+    assert doctor("--compile", "sm_12") == 2
+    assert "got sm_12" in capsys.readouterr().err
+
+
+def test_timing_runs_vllm_beside_us_only_where_nothing_is_packed(monkeypatch, capsys):
+    served = []
+
+    class Native:
+        name = "theirs"
+
+        def __call__(self, pool, layer, query, batch, logits, out, max_seq_len):
+            served.append((batch.decodes, max_seq_len))
+
+    def run_once(work):
+        work()
+        return 12.5
+
+    workloads = {
+        "plain": [Row(1, 40)],
+        "packed": [Row(2, 40, (0, 32), (5,))],
+        "scored": [Row(2, 40, scored=2)],
+    }
+    monkeypatch.setattr(timing, "SHAPE", Shape(kv_heads=2, group=4, head_size=128))
+    monkeypatch.setattr(timing, "WORKLOADS", workloads)
+    monkeypatch.setattr(timing, "_microseconds", run_once)
+    monkeypatch.setattr(examination, "_native", lambda _: Native())
+    examination._print_timings(kernels.load("cpu"), torch.bfloat16, torch.device("cpu"))
+    table = [line.split() for line in capsys.readouterr().out.splitlines()[-3:]]
+    assert table == [["plain", "12.5", "12.5"], ["packed", "12.5"], ["scored", "12.5"]]
+    assert served == [(0, 40)]

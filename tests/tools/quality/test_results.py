@@ -1,0 +1,56 @@
+import pytest
+
+from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.quality.results import Header, open_journal, read_results
+from tests.tools.quality.test_summary import contest
+
+HEADER = Header(model="m", precision="float32", seed=0, kl_top_tokens=20, kl_same_tokens=True)
+RESULTS = contest("tâche", 0, {"a": 0.5})
+
+
+def complete(path, header=HEADER):
+    with open_journal(path, header) as journal:
+        for result in RESULTS:
+            if result.key not in journal.results:
+                journal.add(result)
+    return path.read_bytes()
+
+
+def test_a_run_resumes_from_a_tear_at_any_byte(tmp_path):
+    path = tmp_path / "results.jsonl"
+    whole = complete(path)
+    assert read_results(path) == (HEADER, RESULTS)
+    for size in range(len(whole)):
+        path.write_bytes(whole[:size])
+        assert complete(path) == whole
+
+
+@pytest.mark.parametrize("change", [{"model": "n"}, {"seed": 1}, {"precision": "auto"}])
+def test_other_settings_are_refused_and_change_nothing(tmp_path, change):
+    path = tmp_path / "results.jsonl"
+    whole = complete(path)
+    with pytest.raises(CommandError, match=f"whose {next(iter(change))} was"):
+        complete(path, HEADER.model_copy(update=change))
+    assert path.read_bytes() == whole
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (b'"version":1', b'"version":2', "line 1: the format is version 2"),
+        (b'"format"', b'"other"', "line 1: not the header"),
+        (b'"method":"full"', b"oops", "line 2: not valid JSON"),
+        (b'"score":0.5', b'"score":"high"', "line 3: score"),
+    ],
+)
+def test_a_damaged_file_is_refused_with_its_line(tmp_path, old, new, message):
+    path = tmp_path / "results.jsonl"
+    path.write_bytes(complete(path).replace(old, new))
+    with pytest.raises(CommandError, match=message):
+        complete(path)
+
+
+def test_two_runs_cannot_share_a_file(tmp_path):
+    path = tmp_path / "results.jsonl"
+    with open_journal(path, HEADER), pytest.raises(CommandError, match="another run"):
+        complete(path)

@@ -1,0 +1,87 @@
+import random
+
+import pytest
+
+from probkv_vllm.tools.quality import intervals
+from probkv_vllm.tools.quality.intervals import Observation
+from probkv_vllm.tools.quality.results import FULL, Result
+from probkv_vllm.tools.quality.summary import ALL_TASKS, summarize
+
+
+def contest(task, sample, scores, kls=None, metric="recall"):
+    """One prompt's results. A score of None is a request that was not compressed."""
+    prompt = {"task": task, "sample": sample, "item": 0, "document": sample, "metric": metric}
+    prompt |= {"digest": "", "prompt_tokens": 9}
+    return [Result(**prompt, method=FULL, score=1)] + [
+        Result(
+            **prompt,
+            method=method,
+            question="after",
+            amount=("ratio", 0.5),
+            score=score,
+            kl=(kls or {}).get(method, 1),
+            report={"ratio": 0.5 + sample / 100, "reason": "Too short."},
+        )
+        for method, score in scores.items()
+    ]
+
+
+def column(section, name):
+    return {row.method: getattr(row, name).value for row in section.rows if getattr(row, name)}
+
+
+def test_ties_count_as_wins_and_every_task_counts_equally():
+    results = contest("small", 0, {"a": 1, "b": 1, "c": 0})
+    for sample in range(3):
+        results += contest("large", sample, {"a": 0, "b": 0.5, "c": 1})
+    small, _, across = summarize("model", results).sections
+    assert column(small, "win_score") == {"a": 2, "b": 2, "c": 0}
+    assert across.task == ALL_TASKS
+    assert column(across, "win_score") == pytest.approx({"a": 1, "b": 1.5, "c": 1})
+    assert column(across, "score") == pytest.approx({"a": 0.5, "b": 0.75, "c": 0.5})
+
+
+@pytest.mark.parametrize("metric", ["kl", "perplexity"])
+def test_the_lower_divergence_or_perplexity_wins(metric):
+    (section,) = summarize("model", contest("t", 0, {"a": 2, "b": 3}, metric=metric)).sections
+    assert column(section, "win_score") == {"a": 1, "b": 0}
+
+
+def test_the_multiple_of_the_baseline_is_paired():
+    results = []
+    for sample, kl in enumerate([0.001, 0.1, 10]):
+        kls = {"a": kl / 2, "topk_snapkv": kl}
+        results += contest("t", sample, dict.fromkeys(kls, 1), kls)
+    row, baseline = summarize("model", results).sections[0].rows
+    assert row.kl_multiple == pytest.approx((0.5, 0.5, 0.5))
+    assert baseline.kl.value == pytest.approx(0.1)
+    assert (row.ratio, row.ratio_sd) == pytest.approx((0.51, 0.01))
+
+
+def test_a_prompt_that_one_method_did_not_compress_counts_for_none():
+    results = contest("t", 0, {"a": 0, "b": 0}) + contest("t", 1, {"a": None, "b": 1})
+    summary = summarize("model", results)
+    assert column(summary.sections[0], "score") == {"a": 0, "b": 0}
+    assert "a was not compressed" in summary.notes[0]
+    assert "Too short." in summary.notes[0]
+    assert column(summarize("model", results, ["b"]).sections[0], "score") == {"b": 0.5}
+
+
+def independent(values):
+    return [Observation(value, document) for document, value in enumerate(values)]
+
+
+def test_intervals_match_the_textbook_s():
+    assert intervals.mean(independent([1, 2, 3])) == pytest.approx((2, -0.484, 4.484), abs=1e-3)
+    assert intervals.mean(independent(range(10))).high == pytest.approx(6.666, abs=1e-3)
+    assert intervals.proportion(independent([0] * 10)) == pytest.approx((0, 0, 0.2775), abs=1e-4)
+    assert intervals.mean(independent([1])) == (1, None, None)
+
+
+def test_intervals_cover_the_truth_when_a_document_s_questions_agree():
+    generator, covered = random.Random(0), 0
+    for _ in range(400):
+        documents = independent(generator.gauss() for _ in range(8))
+        _, low, high = intervals.mean(documents * 5)
+        covered += low < 0 < high
+    assert 0.92 < covered / 400 < 0.98

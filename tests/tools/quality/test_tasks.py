@@ -1,0 +1,161 @@
+import json
+import re
+from collections import Counter
+from itertools import islice, permutations
+
+import pytest
+
+from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.quality.scoring import recall, token_f1
+from probkv_vllm.tools.quality.tasks import RULER, parse_tasks
+from probkv_vllm.tools.vocabulary import NOUNS
+
+
+class Words:
+    def encode(self, text, special_tokens=False):
+        return [0] * special_tokens + [len(word) for word in text.split()]
+
+
+def samples(spec, count=100, seed=0):
+    (task,) = parse_tasks([spec]).values()
+    return list(islice(task.samples(Words(), seed), count))
+
+
+def saved(tmp_path, *records):
+    path = tmp_path / "data.jsonl"
+    path.write_text("\n".join(map(json.dumps, records)))
+    return path
+
+
+def squad(*articles):
+    def paragraph(text):
+        qas = [{"question": f"{text} {n}?", "answers": [{"text": text}]} for n in range(2)]
+        return {"context": text, "qas": [*qas, {"question": "Unanswerable?", "answers": []}]}
+
+    return {"data": [{"paragraphs": list(map(paragraph, article))} for article in articles]}
+
+
+@pytest.mark.parametrize("length", [120, 3000])
+@pytest.mark.parametrize("kind", RULER)
+def test_generated_contexts_fill_their_length_and_alone_hold_the_answer(kind, length):
+    (question,) = samples(f"{kind},length={length}", 1)[0].items
+    assert length - 10 <= len(question.context.split()) <= length
+    assert recall(question.context, question.expected) == 1
+    assert recall(question.text + question.answer_prefix, question.expected) == 0
+
+
+@pytest.mark.parametrize("kind", ["common_words", "frequent_words"])
+@pytest.mark.parametrize("length", [50, 2000])
+def test_the_expected_words_are_strictly_the_commonest(kind, length):
+    for sample in samples(f"{kind},length={length}", 3):
+        (question,) = sample.items
+        counts = Counter(question.context.split("\n\n")[1].split(", "))
+        assert min(counts.pop(word) for word in question.expected) > max(counts.values())
+
+
+def test_the_expected_code_is_the_asked_name_s():
+    (question,) = samples("multikey,length=100", 1)[0].items
+    assert f"{question.answer_prefix} {question.expected[0]}." in question.context
+    assert len(set(re.findall(r"\d{7}", question.context))) == 4
+
+
+def test_variables_are_assigned_before_they_are_used():
+    (question,) = samples("variables,length=200", 1)[0].items
+    names, sources = zip(*re.findall(r"Let (\w+) = (\w+)", question.context), strict=True)
+    assert list(names) == question.expected
+    assert sources[1:] == names[:-1]
+    assert sources[0] in question.text
+
+
+def test_no_noun_is_found_inside_another():
+    assert not [pair for pair in permutations(NOUNS, 2) if pair[0] in pair[1]]
+
+
+def test_only_the_seed_chooses_the_samples():
+    spec = "needle,length=60"
+    assert samples(spec, 2) == samples(spec, 3)[:2] != samples(spec, 2, seed=1)
+
+
+def test_squad_asks_each_question_once_with_its_whole_article(tmp_path):
+    path = saved(tmp_path, squad(["red", "green"], ["blue", "grey"], ["long " * 50]))
+    drawn = samples(f"squad:{path},length=30,questions=3")
+    assert [len(sample.items) for sample in drawn] == [3, 3, 1, 1]
+    assert {sample.document for sample in drawn[:2]} == {0, 1}
+    questions = [question for sample in drawn for question in sample.items]
+    assert len({question.text for question in questions}) == 8
+    assert all(re.search("red\n\ngreen|blue\n\ngrey", each.context) for each in questions)
+
+
+def test_flat_squad_rows_are_joined_by_title(tmp_path):
+    rows = [
+        {"title": "T", "context": text, "question": "Q?", "answers": {"text": [1066]}}
+        for text in ("red", "red", "green")
+    ]
+    (sample,) = samples(f"squad:{saved(tmp_path, *rows)},questions=9")
+    assert len(sample.items) == 3
+    assert sample.items[0].context.endswith("it.\n\nred\n\ngreen\n\n")
+    assert sample.items[0].expected == ["1066"]
+
+
+def test_longbench_reads_questions_and_refuses_sets_that_f1_does_not_suit(tmp_path):
+    record = {"context": "Text.", "input": "Who?", "answers": ["Ada"], "dataset": "qasper_e"}
+    (question,) = samples(f"longbench:{saved(tmp_path, record)}")[0].items
+    assert "Text." in question.context
+    assert "Who?" in question.text
+    assert question.expected == ["Ada"]
+    path = saved(tmp_path, record, record | {"dataset": "gov_report"})
+    with pytest.raises(CommandError, match=r"line 2: .* from gov_report"):
+        samples(f"longbench:{path}")
+
+
+def test_prompts_come_in_several_shapes(tmp_path):
+    def chat(*roles):
+        return {"messages": [{"role": role, "content": f"{role}{len(roles)}"} for role in roles]}
+
+    shapes = ["bare", {"prompt": "whole"}, {"context": "c", "question": "q"}]
+    shapes += [chat("system", "user"), {"body": chat("user", "assistant", "user", "assistant")}]
+    drawn = sorted(samples(f"prompts:{saved(tmp_path, *shapes)}"), key=lambda each: each.document)
+    assert [(q.context, q.text, len(q.history)) for each in drawn for q in each.items] == [
+        ("bare", "", 0),
+        ("whole", "", 0),
+        ("c\n\n", "q", 0),
+        ("user2", "", 1),
+        ("", "user4", 2),
+    ]
+
+
+def test_perplexity_cuts_disjoint_stretches_that_each_open_like_a_text(tmp_path):
+    (tmp_path / "book.txt").write_text(" ".join("x" * size for size in range(1, 12)))
+    drawn = samples(f"perplexity:{tmp_path}/book.txt,length=6")
+    assert sorted((each.items[0].prompt, each.items[0].continuation) for each in drawn) == [
+        ([0, 1, 2], [3, 4, 5]),
+        ([0, 6, 7], [8, 9, 10]),
+    ]
+
+
+def test_spellings_of_one_task_share_a_name():
+    assert list(parse_tasks(["Common-Words,length=2048", "common_words"])) == ["common_words"]
+    assert list(parse_tasks(["ruler,length=99"])) == [f"{kind},length=99" for kind in RULER]
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        ("nedle", "Did you mean needle"),
+        ("squad", "needs a file"),
+        ("needle,size=3", "takes answer_tokens, length"),
+        ("needle,length=4k", "must be an integer"),
+        ("needle,length=3", "too short"),
+        ("needle,multikey", "Separate list items with spaces"),
+    ],
+)
+def test_a_wrong_task_is_explained(spec, message):
+    with pytest.raises(CommandError, match=message):
+        samples(spec)
+
+
+def test_scores():
+    assert recall("ABCD and 12", ["abcd", "123", "12", "x"]) == 0.5
+    assert token_f1("The Denver Broncos!", ["Panthers", "denver broncos"]) == 1
+    assert token_f1("red red fox", ["a red dog"]) == pytest.approx(0.4)
+    assert token_f1("", ["the"]) == 0

@@ -1,0 +1,36 @@
+import pytest
+
+from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.methods import trials
+
+
+def test_each_method_runs_at_each_ratio_unless_it_names_its_amount():
+    chosen = trials(["paper,weight_temperature=2", "balanced,max_entries=256"], ["0.5,75%"])
+    assert list(map(str, chosen)) == [
+        "paper,weight_temperature=2 at ratio 0.5",
+        "paper,weight_temperature=2 at ratio 0.75",
+        "balanced at max_entries 256",
+    ]
+    assert chosen[0].options == {"preset": "paper", "weight_temperature": 2, "ratio": 0.5}
+
+
+def test_spellings_of_one_method_are_one_trial():
+    spellings = ["Balanced,sampler=top-k,correction=False", "balanced,correction=0,sampler=top_k"]
+    (trial,) = trials(spellings, ["0.5", ".50"])
+    assert trial.method == "balanced,correction=false,sampler=top_k"
+
+
+@pytest.mark.parametrize(
+    ("method", "ratio", "message"),
+    [
+        ("balanced,sampler=topk", "0.5", "Did you mean top_k"),
+        ("balanced", "75", "send 0.75"),
+        ("balanced", "0", "always measured"),
+        ("balanced,evict_at=5", "0.5", "the command sets it"),
+        ("sampler=top_k", "0.5", "begins with a preset"),
+        ("paper,seed=1,seed=2", "0.5", "given twice"),
+    ],
+)
+def test_a_wrong_method_is_explained(method, ratio, message):
+    with pytest.raises(CommandError, match=message):
+        trials([method], [ratio])
