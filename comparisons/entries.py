@@ -21,6 +21,7 @@ PRESSES = {
     "topk_h2o": kvpress.ObservedAttentionPress,
     "topk_knorm": kvpress.KnormPress,
     "topk_streaming_llm": kvpress.StreamingLLMPress,
+    "topk_keydiff": kvpress.KeyDiffPress,
 }
 
 ROUNDING = 1e-4

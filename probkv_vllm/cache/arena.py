@@ -16,8 +16,9 @@ _COUNT_BITS = 64 - POSITION_BITS
 
 
 def upload(data: Any, device: torch.device) -> Tensor:
-    """To the device, without waiting for the work that is queued there."""
-    return torch.as_tensor(data).to(device, non_blocking=True)
+    """To the device. From pageable memory, the copy would wait for the work queued there."""
+    tensor = torch.as_tensor(data)
+    return tensor if device.type == "cpu" else tensor.pin_memory().to(device, non_blocking=True)
 
 
 def origins_of(positions: Tensor, counts: Tensor) -> Tensor:

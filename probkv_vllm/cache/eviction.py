@@ -9,16 +9,18 @@ from torch import Tensor
 
 from probkv_vllm.cache.arena import Arena, Held, origins_of, slots_of, upload
 from probkv_vllm.cache.shard import Shard
-from probkv_vllm.estimator import Candidates, Sample, select
+from probkv_vllm.estimator import Sample, checked, select
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import Pool
+from probkv_vllm.proposals import Candidates, Proposal, ProposalError, Reads, installed
 from probkv_vllm.protocol.orders import Evict
+from probkv_vllm.protocol.report import ArenaSummary
 
 # Layers are taken together up to this many entries: few launches, and little scratch memory.
 _SLAB_ENTRIES = 1 << 20
 
 
-@dataclass(frozen=True)
+@dataclass
 class Evictor:
     """An eviction on its way. It only reads what it covers, so it can be drawn again."""
 
@@ -28,22 +30,36 @@ class Evictor:
     order: Evict
     old: Arena | None
     attention: Tensor | None  # [layers, heads, columns], if the proposal reads any
+    failure: str | None = None
 
-    def run(self) -> tuple[Arena, list[list[int]], int | None]:
-        """The arena, the whole model's entries per head, and m if there is a single one."""
+    @property
+    def _proposal(self) -> Proposal:
+        return installed()[self.order.options.proposal]
+
+    def run(self) -> tuple[Arena, ArenaSummary]:
         geometry, capacity = self.pool.geometry, self.order.eviction.capacity
         blocks = upload(self.order.arena_blocks, self.pool.entries.device)
         for attempt in count():
             lengths, draws = self._pack(blocks, attempt)
-            # The host waits for the device here, once. Only a multinomial draw can overflow, about
-            # once in a billion, and then all ranks redraw together.
+            # Only a multinomial draw can overflow, about once in a billion, and then all ranks
+            # redraw together.
             everywhere = self.shard.gather(lengths).cpu()
             if everywhere.unflatten(1, (-1, geometry.kv_heads)).sum((0, 2)).max() <= capacity:
                 break
         ms = set(self.shard.gather(torch.cat(draws)[None])[0].tolist()) if draws else set()
         arena = Arena(blocks, lengths, int(everywhere.max()))
         kept_per_head = everywhere[:, :: self.shard.copies].tolist()
-        return arena, kept_per_head, int(ms.pop()) if len(ms) == 1 else None
+        samples = int(ms.pop()) if len(ms) == 1 else None
+        return arena, ArenaSummary(
+            kept_per_head, samples, failure=self._failure_on_any_rank(blocks)
+        )
+
+    def _failure_on_any_rank(self, like: Tensor) -> str | None:
+        if self._proposal.is_built_in:
+            return None
+        if self.shard.gather(like.new_full((1, 1), self.failure is not None)).any():
+            return self.failure or f"The proposal {self._proposal.name} failed on another rank."
+        return None
 
     def _pack(self, blocks: Tensor, attempt: int) -> tuple[Tensor, list[Tensor]]:
         eviction = self.order.eviction
@@ -120,4 +136,30 @@ class Evictor:
             first_head=self.shard.heads.start,
             all_heads=self.shard.gather,
         )
-        return select(candidates, self.order.options, eviction.keep, eviction.number, attempt)
+        try:
+            scores = self._log_score(candidates, held.slots)
+        except ProposalError as error:
+            # The blocks have been given away, so something must be chosen. The report tells.
+            self.failure, scores = str(error), torch.zeros_like(key_norms)
+        options = self.order.options
+        return select(candidates, options, eviction.keep, eviction.number, attempt, scores)
+
+    def _log_score(self, candidates: Candidates, slots: Tensor) -> Tensor:
+        proposal = self._proposal
+        if not proposal.reads & (Reads.KEYS | Reads.VALUES):
+            return checked.log_score(proposal, candidates)
+        # A copy of all layers' keys would be as large as the cache itself.
+        layers = (
+            candidates.layer(
+                index, self._vectors(Reads.KEYS, one), self._vectors(Reads.VALUES, one)
+            )
+            for index, one in enumerate(slots.split(1))
+        )
+        return torch.cat([checked.log_score(proposal, layer) for layer in layers])
+
+    def _vectors(self, which: Reads, slots: Tensor) -> Tensor | None:
+        if which not in self._proposal.reads:
+            return None
+        keys, values = self.pool.entries.flatten(0, 1).chunk(2, -1)
+        found = (keys if which is Reads.KEYS else values)[slots.clamp(min=0)]
+        return found.masked_fill_(slots[..., None] < 0, 0).float()

@@ -12,10 +12,11 @@ from torch import Tensor
 from probkv_vllm.cache.arena import Arena, upload
 from probkv_vllm.cache.eviction import Evictor
 from probkv_vllm.cache.shard import Shard
-from probkv_vllm.estimator import Proposal
+from probkv_vllm.estimator import checked
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Pool, Scoring
 from probkv_vllm.planning.evictions import Eviction
+from probkv_vllm.proposals import ProposalError, installed
 from probkv_vllm.protocol.orders import Attach, Evict, Score
 from probkv_vllm.protocol.report import ArenaSummary
 
@@ -74,8 +75,7 @@ class ArenaStore:
             queries = min(len(row.tokens), end - eviction.scored_from)
             first = row.tokens.stop - queries
             ages = eviction.point - torch.arange(end - queries, end)
-            prior = Proposal.by_name[row.order.options.proposal].prior
-            weights[first : row.tokens.stop] = prior(ages.float())
+            weights[first : row.tokens.stop] = _prior(row.order.options.proposal, ages)
             tasks.append((row.row, first, eviction.tail_start, left + tail_column))
             most_queries = max(most_queries, queries)
             self._step_sums[row.request] = sums[..., left:right]
@@ -96,10 +96,9 @@ class ArenaStore:
         elapsed = _stopwatch(self._device)
         _, old = self._arenas.get(request, (index, None))
         attention = self._attention.pop(request, None)
-        packing = Evictor(pool, self._kernels, self._shard, order, old, attention)
-        arena, kept_per_head, samples = packing.run()
+        arena, summary = Evictor(pool, self._kernels, self._shard, order, old, attention).run()
         self._publish(request, index, arena, order.eviction)
-        return self._detailed(ArenaSummary(kept_per_head, samples, elapsed()), arena, order, pool)
+        return self._detailed(replace(summary, seconds=elapsed()), arena, order, pool)
 
     def _longest_run(self, request: str) -> int:
         return self._arenas[request][1].longest if request in self._arenas else 0
@@ -118,6 +117,13 @@ class ArenaStore:
         if not order.list_entries:
             return packed
         return replace(packed, entries=arena.entries(pool, self._shard))
+
+
+def _prior(proposal: str, ages: Tensor) -> Tensor | float:
+    try:
+        return checked.prior(installed()[proposal], ages.float())
+    except ProposalError:
+        return torch.nan  # It reaches the proposal's scores, and the eviction reports that.
 
 
 def _stopwatch(device: torch.device) -> Callable[[], float]:

@@ -11,6 +11,7 @@ from vllm.v1.attention.backends.registry import AttentionBackendEnum
 from probkv_vllm.engine.config import is_selected, server_options
 from probkv_vllm.engine.names import BACKEND, BACKEND_CLASS, SCHEDULERS, WORKERS
 from probkv_vllm.engine.support import check_config
+from probkv_vllm.estimator.checked import try_every_proposal
 
 
 @cache
@@ -44,6 +45,7 @@ def _configure_from_the_flag() -> None:
         if ours:
             check_config(config)
             server_options(config)
+            try_every_proposal(config.model_config.get_head_size())
         platform_check(config)
         if ours:
             scheduler, parallel = config.scheduler_config, config.parallel_config

@@ -1,8 +1,7 @@
 """The mathematics: proposals, samplers, and corrected attention in its dense form."""
 
-from probkv_vllm.estimator.candidates import Candidates
-from probkv_vllm.estimator.proposals import Proposal
 from probkv_vllm.estimator.samplers import Sample
 from probkv_vllm.estimator.selection import select
+from probkv_vllm.proposals import Candidates, Proposal
 
 __all__ = ["Candidates", "Proposal", "Sample", "select"]

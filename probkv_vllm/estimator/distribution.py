@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from probkv_vllm.estimator.candidates import Candidates
-from probkv_vllm.estimator.proposals import Proposal
 from probkv_vllm.options import Options
+from probkv_vllm.proposals import Candidates
 
 # Stands for a score of zero. It is finite, so such an entry still ranks above padding.
 _LOG_ZERO = -1e30
 
 
-def log_proposal(entries: Candidates, protected: Tensor, options: Options) -> Tensor:
+def log_proposal(
+    scores: Tensor, entries: Candidates, protected: Tensor, options: Options
+) -> Tensor:
     """log π in float32, [layers, heads, columns], and −inf in padding."""
-    scores = Proposal.by_name[options.proposal].log_score(entries)
     scores = _finite(scores, entries.present)
     if options.pooling > 1 and options.pooling_mix > 0:
         pooled = _pooled(scores, entries.present & ~protected, options.pooling, options.pooling_mix)

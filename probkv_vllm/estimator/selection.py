@@ -3,21 +3,33 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from probkv_vllm.estimator.candidates import Candidates
+from probkv_vllm.estimator import checked
 from probkv_vllm.estimator.distribution import log_proposal
 from probkv_vllm.estimator.randomness import Randomness
 from probkv_vllm.estimator.samplers import SAMPLERS, Sample, SamplerInput
 from probkv_vllm.options import Options
+from probkv_vllm.proposals import Candidates, installed
 
 # Only a weight temperature near 0 reaches this. It keeps logits finite in float32.
 _LARGEST_LOG_WEIGHT = 1e4
 
 
 def select(
-    entries: Candidates, options: Options, keep: int, eviction: int = 0, attempt: int = 0
+    entries: Candidates,
+    options: Options,
+    keep: int,
+    eviction: int = 0,
+    attempt: int = 0,
+    scores: Tensor | None = None,
 ) -> Sample:
-    """Keep `keep` entries per head, on average. `eviction` and `attempt` key the randomness."""
+    """Keep `keep` entries per head, on average. `eviction` and `attempt` key the randomness.
+
+    `scores` are the proposal's log-scores, if the caller already has them.
+    """
+    if scores is None:
+        scores = checked.log_score(installed()[options.proposal], entries)
     layers, heads, _ = entries.positions.shape
     device = entries.positions.device
     randomness = Randomness.keyed(
@@ -28,7 +40,7 @@ def select(
         heads=entries.first_head + torch.arange(heads, device=device),
     )
     protected = entries.protected(options.keep_first, options.keep_last)
-    log_pi = log_proposal(entries, protected, options)
+    log_pi = log_proposal(scores, entries, protected, options)
     sample = SAMPLERS[options.sampler](
         SamplerInput(log_pi, protected, keep, options.scope, randomness)
     )

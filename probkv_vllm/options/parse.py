@@ -2,10 +2,11 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 from pydantic import ValidationError
 
+from probkv_vllm.options import schema
 from probkv_vllm.options.errors import OptionError, nearest, shown
 from probkv_vllm.options.schema import FIELD, Options
 
@@ -98,8 +99,7 @@ def _respelt(name: str, text: str) -> object:
 
 
 def _refusal(name: str, value: object, where: str) -> OptionError:
-    extra = cast(dict[str, str], Options.model_fields[name].json_schema_extra)
-    allowed = extra["x-allowed"]
+    allowed = schema.allowed(name)
     if name == "ratio":
         return OptionError(
             f"{where}.ratio is the fraction evicted and must be {allowed}; "

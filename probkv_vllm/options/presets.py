@@ -20,7 +20,13 @@ _ROWS = {
     "topk_h2o": ("h2o_mean", "top_k", "head", "all", 1, 0.5, 0, 0),
     "topk_knorm": ("knorm", "top_k", "head", 64, 1, 0.5, 0, 0),
     "topk_streaming_llm": ("streaming_llm", "top_k", "head", 64, 1, 0.5, 4, 0),
+    "topk_keydiff": ("keydiff", "top_k", "head", 64, 1, 0.5, 0, 0),
 }
+
+# An operator may have used any other name first, so that preset wins over the built-in one.
+RESERVED = (
+    "balanced", "paper", "topk_snapkv", "topk_tova", "topk_h2o", "topk_knorm", "topk_streaming_llm"
+)  # fmt: skip
 
 PRESETS: dict[str, Overrides] = {
     name: dict(zip(_COLUMNS, row, strict=True)) for name, row in _ROWS.items()

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from probkv_vllm.options.ask import Ask
 from probkv_vllm.options.errors import OptionError, nearest, shown
 from probkv_vllm.options.parse import ALTERNATIVES, OFF, Overrides, canonical, parse
-from probkv_vllm.options.presets import BALANCED_ROLLING_TEMPERATURE, PRESETS, THE_WINDOW
+from probkv_vllm.options.presets import BALANCED_ROLLING_TEMPERATURE, PRESETS, RESERVED, THE_WINDOW
 from probkv_vllm.options.schema import (
     FIELD,
     LEAST_ROLLING_GAP,
@@ -72,7 +72,7 @@ class ServerOptions:
         presets = {}
         for name, value in _section(given.get("presets"), f"{_WHERE}.presets").items():
             where = f"{_WHERE}.presets.{name}"
-            if name in PRESETS:
+            if name in RESERVED:
                 raise OptionError(f"{where} would replace a built-in preset; choose another name.")
             if not name or ":" in name:
                 raise OptionError(f'{where} needs a name with no colon, for "NAME:preset".')
@@ -142,7 +142,8 @@ class ServerOptions:
         name = overrides.get("preset", "")
         if name in self.presets:
             rest = {key: value for key, value in overrides.items() if key != "preset"}
-            return _merge(self._expand(self.presets[name]), rest)
+            own = self.presets[name]
+            return _merge({**PRESETS.get(own.get("preset", ""), {}), **own}, rest)
         return {**PRESETS[name], **overrides} if name else overrides
 
     def _sets(self, name: str, own: Overrides) -> bool:

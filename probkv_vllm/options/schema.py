@@ -1,28 +1,13 @@
 """Every option, with its values and its default, which is the `balanced` preset's."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+from probkv_vllm.proposals import Reads, installed
+from probkv_vllm.proposals.base import PROPOSALS
 
 FIELD = "kv_compression"
-
-# Each proposal, and how many of the last queries it reads. None leaves that to `window`.
-PROPOSALS: dict[str, int | None] = {
-    "min_var_harmonic": None,
-    "min_var": 1,
-    "h2o": None,
-    "h2o_harmonic": None,
-    "h2o_mean": None,
-    "snapkv": None,
-    "tova": 1,
-    "knorm": 0,
-    "streaming_llm": 0,
-    "uniform": 0,
-}
-if TYPE_CHECKING:
-    ProposalName = str
-else:
-    ProposalName = Literal[tuple(PROPOSALS)]
 
 LEAST_MAX_ENTRIES = 64
 # The least room that a rolling eviction frees, so that a request cannot evict at every token.
@@ -43,6 +28,12 @@ def _percent(value: object) -> object:
     return value
 
 
+def _installed(name: str) -> str:
+    if name not in installed():
+        raise ValueError("there is no such proposal")
+    return name
+
+
 _Number = BeforeValidator(_not_boolean)
 Integer = Annotated[int, Field(ge=-(2**63), lt=2**63), _Number]
 Count = Annotated[int, Field(ge=0, lt=2**63), _Number]
@@ -59,6 +50,18 @@ def _option(default: Any, allowed: str, meaning: str) -> Any:
     return Field(default, description=description, json_schema_extra={"x-allowed": allowed})
 
 
+def _list_proposals(schema: dict[str, Any]) -> None:
+    """Which are installed is known only once their entry points have loaded."""
+    schema |= {"enum": list(installed()), "x-allowed": allowed("proposal")}
+
+
+def allowed(name: str) -> str:
+    """The values that an option takes, in words."""
+    if name == "proposal":
+        return f"one of {', '.join(installed())}"
+    return cast(dict[str, str], Options.model_fields[name].json_schema_extra)["x-allowed"]
+
+
 class Options(BaseModel):
     """How to compress a request's KV cache."""
 
@@ -71,8 +74,10 @@ class Options(BaseModel):
         None, "an integer of at least 1", "Instead of ratio: entries kept per KV head, on average."
     )
     preset: str = _option("balanced", "a preset's name", "A bundle of the other options.")
-    proposal: ProposalName = _option(
-        "min_var_harmonic", f"one of {', '.join(PROPOSALS)}", "Which entries are likely to be kept."
+    proposal: Annotated[str, AfterValidator(_installed)] = Field(
+        default="min_var_harmonic",
+        description="Which entries are likely to be kept.",
+        json_schema_extra=_list_proposals,
     )
     sampler: Literal["priority", "multinomial", "top_k"] = _option(
         "priority", "one of priority, multinomial, top_k", "How the entries are chosen."
@@ -126,6 +131,10 @@ class Options(BaseModel):
     report: Literal["summary", "heads", "entries"] = _option(
         "summary", "one of summary, heads, entries", "How much detail comes back."
     )
+
+    @property
+    def reads(self) -> Reads:
+        return installed()[self.proposal].reads
 
     @property
     def scored_queries(self) -> int | None:

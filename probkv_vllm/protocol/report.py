@@ -25,8 +25,10 @@ class ArenaSummary:
 
     kept_per_head: list[list[int]]
     samples: int | None
-    seconds: float
+    seconds: float = 0.0
     entries: Entries | None = None
+    failure: str | None = None
+    """How the proposal failed, if it did."""
 
     @property
     def kept(self) -> int:
@@ -41,7 +43,9 @@ class Report(BaseModel):
     """The `kv_compression` field of a response. Its figures describe the last eviction."""
 
     applied: bool
-    reason: str | None = Field(default=None, description="Why nothing was evicted, if nothing was.")
+    reason: str | None = Field(
+        default=None, description="Why nothing was evicted, or how the proposal failed."
+    )
     options: Options = Field(description="All of them, resolved. Send them back to pin them.")
     start: int = Field(default=0, description="The first position that the eviction covers.")
     tokens: int = Field(default=0, description="The eviction point.")
@@ -75,6 +79,7 @@ def applied(plan: Plan, eviction: Eviction, packed: ArenaSummary, reused: bool) 
     report = _as_json(
         Report(
             applied=True,
+            reason=packed.failure and f"{packed.failure} Entries were chosen without it.",
             options=plan.options,
             start=start,
             tokens=point,

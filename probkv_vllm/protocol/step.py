@@ -1,9 +1,10 @@
 """How orders reach the workers, and their answers the scheduler, on vLLM's own messages."""
 
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 from vllm.v1.core.sched.output import SchedulerOutput
-from vllm.v1.outputs import ModelRunnerOutput
+from vllm.v1.outputs import AsyncModelRunnerOutput, ModelRunnerOutput
 
 from probkv_vllm.protocol.orders import Orders
 from probkv_vllm.protocol.report import ArenaSummary
@@ -26,8 +27,24 @@ class _AnsweredOutput(ModelRunnerOutput):
     answers: dict[int, ArenaSummary] = field(default_factory=dict)
 
 
-def with_answers(output: ModelRunnerOutput, answers: dict[int, ArenaSummary]) -> ModelRunnerOutput:
+@dataclass
+class _AnsweredLater(AsyncModelRunnerOutput):
+    output: AsyncModelRunnerOutput
+    answers: dict[int, ArenaSummary]
+
+    def get_output(self) -> ModelRunnerOutput:
+        return with_answers(self.output.get_output(), self.answers)
+
+    def get_kv_connector_output(self) -> Any:
+        return self.output.get_kv_connector_output()
+
+
+def with_answers(
+    output: ModelRunnerOutput | AsyncModelRunnerOutput, answers: dict[int, ArenaSummary]
+) -> Any:
     """A copy, as vLLM's class has no room for another attribute."""
+    if isinstance(output, AsyncModelRunnerOutput):
+        return _AnsweredLater(output, answers)
     values = {each.name: getattr(output, each.name) for each in fields(output)}
     return _AnsweredOutput(**values, answers=answers)
 

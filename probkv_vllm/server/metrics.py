@@ -6,7 +6,7 @@ from typing import Any
 
 from prometheus_client import Counter, Histogram
 
-from probkv_vllm.options.schema import PROPOSALS
+from probkv_vllm.proposals import installed
 from probkv_vllm.protocol.frontend import EvictionStats
 
 _RATIOS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -20,7 +20,7 @@ class Metrics:
             "Requests that asked for compression, or fell under the server's default.",
             ("proposal", "outcome"),
         )
-        for labels in product(PROPOSALS, ("applied", "not_applied")):
+        for labels in product(installed(), ("applied", "not_applied")):
             self._requests.labels(*labels)
         # A refused request may have no valid proposal.
         self.refused = self._requests.labels("none", "refused")

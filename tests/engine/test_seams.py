@@ -37,7 +37,7 @@ SEAMS = [
     (WORKER, "sample_tokens", "grammar_output"),
     (RUNNER, "gather_batch_req_state", "scheduler_output dummy_run"),
     (RUNNER, "profile_run", ""),
-    ("vllm.v1.worker.gpu.async_utils:AsyncOutput", "__init__", "model_runner_output"),
+    ("vllm.v1.outputs:AsyncModelRunnerOutput", "get_kv_connector_output", ""),
     ("vllm.v1.attention.backends.registry:AttentionBackendEnum", "register", "name value"),
     ("vllm.platforms.interface:Platform", "check_and_update_config", "vllm_config"),
     ("vllm.platforms.interface:Platform", "get_attn_backend_cls", "selected_backend"),

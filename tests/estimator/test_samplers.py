@@ -24,7 +24,8 @@ def candidates(layers, heads, tokens, seed=0, spread=2.0, same=False):
         for scale in (spread, 0.3, 0.3)
     )
     positions = torch.arange(tokens).expand(shape)
-    return Candidates(positions, tokens, attention, min(tokens, 64), keys, values)
+    vectors = torch.randn(*shape, 4, generator=generator)
+    return Candidates(positions, tokens, attention, min(tokens, 64), keys, values, keys=vectors)
 
 
 def weights(sample):

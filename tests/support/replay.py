@@ -4,6 +4,7 @@ from functools import cache
 
 import pytest
 import torch
+from torch.nn.functional import cosine_similarity, normalize
 from transformers import AttentionInterface, AutoModelForCausalLM
 
 TOLERANCE = 1e-3
@@ -47,7 +48,8 @@ def next_logprobs(model, tokens, reports=(), last=0):
 def scores(model, tokens, proposal, window):
     """[layers, kv_heads, t], straight from the definitions and transformers' attention maps."""
     output = load(model)(torch.tensor([tokens]), output_attentions=True, logits_to_keep=1)
-    keys = torch.cat([layer.keys for layer in output.past_key_values.layers]).norm(dim=-1)
+    stored = torch.cat([layer.keys for layer in output.past_key_values.layers])
+    keys, mean_key = stored.norm(dim=-1), normalize(stored, dim=-1).mean(2, keepdim=True)
     values = torch.cat([layer.values for layer in output.past_key_values.layers]).norm(dim=-1)
     t = len(tokens)
     p = torch.cat(output.attentions).unflatten(1, (keys.shape[1], -1)).mean(2)[:, :, -window:]
@@ -63,6 +65,7 @@ def scores(model, tokens, proposal, window):
         "snapkv": p.mean(2),
         "tova": p[:, :, -1].mean(1, keepdim=True).expand_as(keys),
         "knorm": torch.exp(-keys.double()),
+        "keydiff": torch.exp(-cosine_similarity(stored, mean_key, dim=-1)),
         "streaming_llm": torch.where(i <= 4, t + 1, i).expand_as(keys),
         "uniform": torch.ones_like(keys),
     }[proposal].double()

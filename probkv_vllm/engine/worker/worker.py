@@ -14,7 +14,6 @@ from vllm.utils.import_utils import resolve_obj_by_qualname
 from vllm.v1.core.sched.output import SchedulerOutput
 from vllm.v1.core.single_type_kv_cache_manager import FullAttentionManager
 from vllm.v1.kv_cache_interface import KVCacheConfig, KVCacheLayerConfig
-from vllm.v1.outputs import AsyncModelRunnerOutput
 
 from probkv_vllm import kernels
 from probkv_vllm.cache.shard import Shard
@@ -105,12 +104,7 @@ class EvictingWorker(Worker):
     def sample_tokens(self, grammar_output: Any) -> Any:
         output = super().sample_tokens(grammar_output)
         answers, self._answers = self._answers, {}
-        if not answers:
-            return output
-        if isinstance(output, AsyncModelRunnerOutput):
-            output.model_runner_output = with_answers(output.model_runner_output, answers)
-            return output
-        return with_answers(output, answers)
+        return with_answers(output, answers) if answers else output
 
     def _before_forward(self, step: SchedulerOutput, batch: Any) -> bool:
         """Returns whether the step scores. A one-token chunk would otherwise replay the decode

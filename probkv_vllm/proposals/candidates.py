@@ -1,11 +1,14 @@
 """The entries that an eviction chooses among."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from __future__ import annotations
 
-import torch
-from torch import Tensor
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 def _alone(tensor: Tensor) -> Tensor:
@@ -17,6 +20,7 @@ class Candidates:
     """Tensors are [layers, heads, columns], with a head's entries in order of position.
 
     After an earlier eviction heads differ in length, and the shorter are padded on the left.
+    What a proposal does not say that it `reads` may be zeros or None.
     """
 
     positions: Tensor
@@ -33,6 +37,9 @@ class Candidates:
     """Where these layers and heads lie in the whole model."""
     all_heads: Callable[[Tensor], Tensor] = _alone
     """Joins a [layers, heads, n] tensor with the other tensor-parallel ranks', along the heads."""
+    keys: Tensor | None = None
+    values: Tensor | None = None
+    """[layers, heads, columns, head_size] in float32, as stored, and zeros in padding."""
 
     @cached_property
     def present(self) -> Tensor:
@@ -42,9 +49,21 @@ class Candidates:
     def lengths(self) -> Tensor:  # [layers, heads, 1]
         return self.present.sum(-1, keepdim=True)
 
+    def layer(self, index: int, keys: Tensor | None, values: Tensor | None) -> Candidates:
+        """One of these layers, with its keys and values."""
+        one = slice(index, index + 1)
+        return replace(
+            self,
+            positions=self.positions[one],
+            attention=self.attention[one],
+            key_norms=self.key_norms[one],
+            value_norms=self.value_norms[one],
+            first_layer=self.first_layer + index,
+            keys=keys,
+            values=values,
+        )
+
     def protected(self, first: int, last: int) -> Tensor:
         """Each head's first and last entries."""
-        width = self.positions.shape[-1]
-        columns = torch.arange(width, device=self.positions.device)
-        padding = width - self.lengths
-        return self.present & ((columns < padding + first) | (columns >= width - last))
+        rank = self.present.cumsum(-1)
+        return self.present & ((rank <= first) | (rank > self.lengths - last))

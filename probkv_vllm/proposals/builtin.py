@@ -1,32 +1,18 @@
-"""Proposals: which of a head's entries are likely to be kept.
+"""The built-in proposals.
 
-All are from Geh et al., "A Probabilistic Interpretation of KV Cache Eviction" (arXiv 2608.28293),
-the paper, or are the top-k baselines' scores. To add one, write a class here, and give its name a
-line in `options.schema.PROPOSALS`.
+"The paper" is Geh et al., "A Probabilistic Interpretation of KV Cache Eviction" (arXiv 2608.28293).
 """
 
-from abc import ABC, abstractmethod
-from typing import ClassVar
+from __future__ import annotations
 
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING
 
-from probkv_vllm.estimator.candidates import Candidates
+from probkv_vllm.proposals.base import Proposal, Reads
 
+if TYPE_CHECKING:
+    from torch import Tensor
 
-class Proposal(ABC):
-    by_name: ClassVar[dict[str, "Proposal"]] = {}
-
-    def __init_subclass__(cls, name: str) -> None:
-        Proposal.by_name[name] = cls()
-
-    def prior(self, age: Tensor) -> Tensor:
-        """The weight of each scored query. The last one's age is 1."""
-        return torch.ones_like(age)
-
-    @abstractmethod
-    def log_score(self, entries: Candidates) -> Tensor:  # [layers, heads, columns]
-        """Up to a constant for each head. Logarithms, because `knorm` would underflow."""
+    from probkv_vllm.proposals.candidates import Candidates
 
 
 class Harmonic:
@@ -39,6 +25,8 @@ class Harmonic:
 class MinVariance(Proposal, name="min_var"):
     """Attention times value norm: the least variance for the last query. The paper's π_min."""
 
+    reads = Reads.LAST_ATTENTION | Reads.NORMS
+
     def log_score(self, entries: Candidates) -> Tensor:
         return entries.attention.log() + entries.value_norms.log()
 
@@ -46,9 +34,13 @@ class MinVariance(Proposal, name="min_var"):
 class MinVarianceHarmonic(Harmonic, MinVariance, name="min_var_harmonic"):
     """π_min-h, the paper's most robust."""
 
+    reads = Reads.ATTENTION | Reads.NORMS
+
 
 class H2O(Proposal, name="h2o"):
     """The attention that an entry has received (Zhang et al., 2023). The paper's π_H2O."""
+
+    reads = Reads.ATTENTION
 
     def log_score(self, entries: Candidates) -> Tensor:
         return entries.attention.log()
@@ -60,6 +52,8 @@ class H2OHarmonic(Harmonic, H2O, name="h2o_harmonic"):
 
 class H2OMean(Proposal, name="h2o_mean"):
     """The mean over the queries that could see the entry, so that early ones are not favoured."""
+
+    reads = Reads.ATTENTION
 
     def log_score(self, entries: Candidates) -> Tensor:
         seen_by = (entries.tokens - entries.positions).clamp(max=entries.queries)
@@ -73,6 +67,8 @@ class SnapKV(H2O, name="snapkv"):
 class Tova(Proposal, name="tova"):
     """The last query's attention, averaged over all of the layer's heads (Oren et al., 2024)."""
 
+    reads = Reads.LAST_ATTENTION
+
     def log_score(self, entries: Candidates) -> Tensor:
         # After an earlier eviction, a column is a different token in each head.
         positions = entries.positions.clamp(min=0).flatten(1)
@@ -85,20 +81,42 @@ class Tova(Proposal, name="tova"):
 class KeyNorm(Proposal, name="knorm"):
     """exp(−‖k‖): short keys draw more attention (Devoto et al., 2024)."""
 
+    reads = Reads.NORMS
+
     def log_score(self, entries: Candidates) -> Tensor:
         return -entries.key_norms
+
+
+class KeyDiff(Proposal, name="keydiff"):
+    """Keys that point away from their head's usual direction (Park et al., 2025)."""
+
+    reads = Reads.KEYS
+
+    def log_score(self, entries: Candidates) -> Tensor:
+        assert entries.keys is not None
+        directions = _unit(entries.keys)
+        usual = _unit(directions.sum(-2))
+        return -(directions @ usual[..., None])[..., 0]
 
 
 class StreamingLLM(Proposal, name="streaming_llm"):
     """The first four tokens, which are attention sinks, then the latest (Xiao et al., 2024)."""
 
+    reads = Reads.NOTHING
+
     def log_score(self, entries: Candidates) -> Tensor:
         recency = (entries.positions + 1) / (entries.tokens + 1)
-        return torch.where(entries.positions < 4, 0.0, recency.log())
+        return recency.log().masked_fill(entries.positions < 4, 0.0)
 
 
 class Uniform(Proposal, name="uniform"):
     """A control."""
 
+    reads = Reads.NOTHING
+
     def log_score(self, entries: Candidates) -> Tensor:
-        return torch.zeros_like(entries.value_norms)
+        return entries.attention.new_zeros(entries.positions.shape)
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors / vectors.norm(dim=-1, keepdim=True).clamp(min=1e-12)

@@ -1,0 +1,18 @@
+"""The workers' answers, on vLLM's own outputs."""
+
+from types import SimpleNamespace
+
+from vllm.v1.outputs import ModelRunnerOutput
+from vllm.v1.worker.iteration_timing import _WithIterationRecords
+
+from probkv_vllm.protocol.report import ArenaSummary
+from probkv_vllm.protocol.step import answers_of, with_answers
+
+
+def test_answers_ride_on_an_output_that_vllm_has_wrapped():
+    """As it does on a GPU under --enable-logging-iteration-details."""
+    pending = SimpleNamespace(get_output=lambda: ModelRunnerOutput(["request"], [[7]]))
+    answers = {3: ArenaSummary([[5]], None)}
+    output = with_answers(_WithIterationRecords(pending, ["record"]), answers).get_output()
+    assert answers_of(output) == answers
+    assert (output.sampled_token_ids, output.iteration_records) == ([[7]], ["record"])
