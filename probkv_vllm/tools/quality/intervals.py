@@ -3,12 +3,12 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from statistics import NormalDist
 from typing import NamedTuple
 
-_Z = NormalDist().inv_cdf(0.975)
-# Student's t for 1 to 4 degrees of freedom, where the expansion is poor.
-_T = (12.706, 4.303, 3.182, 2.776)
+from scipy.special import ndtri, stdtrit
+
+_QUANTILE = 0.975
+_Z = float(ndtri(_QUANTILE))
 
 
 class Observation(NamedTuple):
@@ -34,7 +34,7 @@ def mean(
     if count < 2:
         return Estimate(centre)
     error = math.sqrt(count / (count - 1) * sum(residual**2 for residual in residuals))
-    reach = _student(count - 1) * error
+    reach = float(stdtrit(count - 1, _QUANTILE)) * error
     least, most = within or (-math.inf, math.inf)
     return Estimate(centre, max(centre - reach, least), min(centre + reach, most))
 
@@ -65,13 +65,3 @@ def _centred(observations: Sequence[Observation]) -> tuple[float, list[float]]:
     for each in observations:
         pulls[each.document] += each.weight / total * (each.value - centre)
     return centre, list(pulls.values())
-
-
-def _student(freedom: int) -> float:
-    """The 97.5% quantile, by the Cornish–Fisher expansion."""
-    if freedom <= len(_T):
-        return _T[freedom - 1]
-    first = (_Z**3 + _Z) / 4
-    second = (5 * _Z**5 + 16 * _Z**3 + 3 * _Z) / 96
-    third = (3 * _Z**7 + 19 * _Z**5 + 17 * _Z**3 - 15 * _Z) / 384
-    return _Z + first / freedom + second / freedom**2 + third / freedom**3
