@@ -1,5 +1,6 @@
 """From results to figures: scores, win scores and divergences, by task and across tasks."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -51,6 +52,8 @@ class Row:
     win_score: Estimate | None
     kl: Estimate
     kl_multiple: Estimate | None
+    mean_kl: Estimate
+    """The arithmetic mean, in which the prompts that go wrong count most. `kl` is geometric."""
 
 
 @dataclass(frozen=True)
@@ -150,6 +153,7 @@ def _row(
     entrants = contests[0].results
     ratios = [(contest.results[method].report or {})["ratio"] for contest in contests]
     wins = _observe(contests, lambda contest: contest.wins(method))
+    divergences = _observe(contests, lambda contest: contest.kl(method))
     is_perplexity = all(contest.full.metric == Metric.PERPLEXITY for contest in contests)
     has_baseline = baseline in entrants and method != baseline
     return Row(
@@ -161,8 +165,9 @@ def _row(
         score=_score(method, contests) if comparable else None,
         score_multiple=multiple(Contest.score, FULL) if is_perplexity else None,
         win_score=intervals.mean(wins, (0, len(entrants) - 1)) if len(entrants) > 1 else None,
-        kl=intervals.geometric_mean(_observe(contests, lambda contest: contest.kl(method))),
+        kl=intervals.geometric_mean(divergences),
         kl_multiple=multiple(Contest.kl, baseline) if has_baseline else None,
+        mean_kl=intervals.mean(divergences, (0, math.inf)),
     )
 
 

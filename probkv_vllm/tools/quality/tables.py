@@ -23,6 +23,7 @@ def _table(section: Section, baseline: str) -> Table:
         "win score": lambda row: _shown(row.win_score, ".2f"),
         "KL": lambda row: _shown(row.kl, ".2g"),
         f"KL ÷ {baseline}": lambda row: _shown(row.kl_multiple, ".2f"),
+        "mean KL": lambda row: _shown(row.mean_kl, ".2g"),
     }
     full = {"method": FULL, "score": _shown(section.full_score, ".2f")}
     columns = {}

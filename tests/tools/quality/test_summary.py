@@ -55,6 +55,7 @@ def test_the_multiple_of_the_baseline_is_paired():
     row, baseline = summarize("model", results).sections[0].rows
     assert row.kl_multiple == pytest.approx((0.5, 0.5, 0.5))
     assert baseline.kl.value == pytest.approx(0.1)
+    assert baseline.mean_kl.value == pytest.approx(3.367)
     assert (row.ratio, row.ratio_sd) == pytest.approx((0.51, 0.01))
 
 
