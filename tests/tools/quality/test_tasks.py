@@ -4,10 +4,13 @@ from collections import Counter
 from itertools import islice, permutations
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.quality.scoring import recall, token_f1
 from probkv_vllm.tools.quality.tasks import RULER, parse_tasks
+from probkv_vllm.tools.quality.tasks.filler import sentences
 from probkv_vllm.tools.vocabulary import NOUNS
 
 
@@ -159,3 +162,84 @@ def test_scores():
     assert token_f1("The Denver Broncos!", ["Panthers", "denver broncos"]) == 1
     assert token_f1("red red fox", ["a red dog"]) == pytest.approx(0.4)
     assert token_f1("", ["the"]) == 0
+
+
+def numbered(start, count):
+    return " ".join(f"Sentence {number} ends." for number in range(start, start + count))
+
+
+def sentence_numbers(text):
+    return [int(number) for number in re.findall(r"Sentence (\d+) ends\.", text)]
+
+
+@pytest.mark.parametrize("length", [60, 700])
+def test_facts_are_planted_in_unbroken_prose_and_each_is_asked_once(tmp_path, length):
+    path = saved(tmp_path, squad(*([numbered(100 * n, 100)] for n in range(8))))
+    drawn = samples(f"facts:{path},length={length},questions=3")
+    assert len(drawn) == 2400 // length
+    seen = Counter()
+    for sample in drawn:
+        (context,) = {question.context for question in sample.items}
+        assert length - 3 < len(context.split()) <= length
+        codes = [question.expected[0] for question in sample.items]
+        assert sorted(re.findall(r"\b\d{6}\b", context)) == sorted(set(codes))
+        assert len(codes) == 3
+        for question, code in zip(sample.items, codes, strict=True):
+            assert f"{question.answer_prefix} {code}." in context
+        numbers = sentence_numbers(context)
+        assert numbers == list(range(numbers[0], numbers[-1] + 1))
+        seen.update(numbers)
+    assert set(seen.values()) == {1}
+
+
+def test_the_seed_chooses_the_facts(tmp_path):
+    (tmp_path / "book.txt").write_text(numbered(0, 200))
+    spec = f"facts:{tmp_path}/book.txt,length=100"
+    assert samples(spec, 2) == samples(spec, 3)[:2] != samples(spec, 2, seed=1)
+
+
+@given(st.text(alphabet="a .\n。", max_size=60), st.integers(1, 500))
+def test_sentences_are_short_and_join_to_give_the_text(text, repeats):
+    pieces = sentences("x" * repeats + text)
+    assert "".join(pieces) == "x" * repeats + text
+    assert max(map(len, pieces)) <= 401 + len(text)
+
+
+@pytest.mark.parametrize(
+    "task", ["squad:{},fill=100", "facts:{},length=60", "facts:{}.txt,length=60"]
+)
+def test_skip_and_documents_split_a_file_into_sets_that_share_no_text(tmp_path, task):
+    documents = [numbered(20 * n, 20) for n in range(6)]
+    path = saved(tmp_path, squad(*([each] for each in documents)))
+    (tmp_path / f"{path.name}.txt").write_text("\n\n\n".join(documents))
+
+    def articles(settings):
+        drawn = samples(f"{task.format(path)},{settings}")
+        return {n // 20 for each in drawn for n in sentence_numbers(each.items[0].context)}
+
+    assert articles("skip=0,documents=2") == {0, 1}
+    assert articles("skip=2,documents=2") == {2, 3}
+    assert articles("skip=4") == {4, 5}
+    with pytest.raises(CommandError, match=r"skip=6 leaves nothing .* has 6 documents"):
+        articles("skip=6")
+
+
+def test_fill_sets_a_whole_article_among_the_others(tmp_path):
+    articles = [numbered(0, 50), *(numbered(100 * n, 10) for n in range(1, 6))]
+    path = saved(tmp_path, squad(*([each] for each in articles)))
+    drawn = samples(f"squad:{path},fill=120,questions=2")
+    contexts = {sample.document: sample.items[1].context for sample in drawn}
+    assert all(articles[document] in context for document, context in contexts.items())
+    assert sentence_numbers(contexts.pop(0)) == list(range(50))
+    assert all(117 < len(context.split()) <= 120 for context in contexts.values())
+    assert len({context.index(articles[n]) for n, context in contexts.items()}) > 1
+    with pytest.raises(CommandError, match="fewer tokens than fill=400"):
+        samples(f"squad:{path},fill=400")
+
+
+def test_perplexity_can_score_only_the_end_of_a_stretch(tmp_path):
+    (tmp_path / "book.txt").write_text("a bb ccc dddd eeeee")
+    (passage,) = samples(f"perplexity:{tmp_path}/book.txt,length=6,scored=1")[0].items
+    assert (passage.prompt, passage.continuation) == ([0, 1, 2, 3, 4], [5])
+    with pytest.raises(CommandError, match="length from 7; got 6"):
+        samples(f"perplexity:{tmp_path}/book.txt,length=6,scored=5")

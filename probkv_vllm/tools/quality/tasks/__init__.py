@@ -9,7 +9,7 @@ from probkv_vllm.options.errors import nearest
 from probkv_vllm.options.parse import canonical
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.methods import split_settings
-from probkv_vllm.tools.quality.tasks import files, ruler
+from probkv_vllm.tools.quality.tasks import files, prose, ruler
 from probkv_vllm.tools.quality.tasks.base import Task
 
 RULER: dict[str, type[Task]] = {
@@ -24,7 +24,8 @@ FROM_FILES: dict[str, type[Task]] = {
     "squad": files.Squad,
     "longbench": files.LongBench,
     "prompts": files.Prompts,
-    "perplexity": files.Perplexity,
+    "perplexity": prose.Perplexity,
+    "facts": prose.Facts,
 }
 KINDS = RULER | FROM_FILES
 
@@ -43,6 +44,12 @@ def parse_tasks(specs: Sequence[str]) -> dict[str, Task]:
     return tasks
 
 
+def defaults(kind: str) -> dict[str, Any]:
+    """Every setting of this kind of task. None is unset."""
+    settable = (field for field in fields(KINDS[kind]) if field.init and field.name != "path")
+    return {field.name: field.default for field in settable}
+
+
 def _task(kind: str, path: str, settings: dict[str, str]) -> Task:
     if kind not in KINDS:
         known = ["ruler", *KINDS]
@@ -52,13 +59,14 @@ def _task(kind: str, path: str, settings: dict[str, str]) -> Task:
     if bool(path) != (kind in FROM_FILES):
         need = "takes no file" if path else f"needs a file, as in {kind}:FILE"
         raise CommandError(f"the task {kind} {need}.")
-    allowed = [field.name for field in fields(KINDS[kind]) if field.init and field.name != "path"]
+    allowed = defaults(kind)
     given: dict[str, Any] = {"path": Path(path).expanduser()} if path else {}
     for name, value in settings.items():
         if name not in allowed:
             raise CommandError(f"{kind} takes {', '.join(allowed)}; got {name!r}.")
-        if not value.isdecimal() or int(value) < 1:
-            raise CommandError(f"{kind}'s {name} must be an integer from 1; got {value!r}.")
+        least = 0 if name == "skip" else 1
+        if not value.isdecimal() or int(value) < least:
+            raise CommandError(f"{kind}'s {name} must be an integer from {least}; got {value!r}.")
         given[name] = int(value)
     task = KINDS[kind](**given)
     if isinstance(task, files.FromFile):

@@ -1,32 +1,50 @@
-"""Tasks that come from a file: SQuAD's format, LongBench's, users' own prompts, and plain text."""
+"""Questions that come from a file: SQuAD's format, LongBench's, and users' own prompts."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import cycle, islice
 from pathlib import Path
 from random import Random
+from typing import TypeVar
 
 from probkv_vllm.tools.client import Json
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.quality.scoring import Metric
-from probkv_vllm.tools.quality.tasks.base import Passage, Question, Sample, Task, Tokenizer
+from probkv_vllm.tools.quality.tasks.base import Question, Sample, Task, Tokenizer
+from probkv_vllm.tools.quality.tasks.filler import most_padding, sentences
 from probkv_vllm.tools.quality.tasks.squad import read_articles
-from probkv_vllm.tools.reading import Record, read_records, read_text
+from probkv_vllm.tools.reading import Record, read_records
 
 # LongBench's other sets are scored by ROUGE, by class or by characters, not by token F1.
 _LONGBENCH_QA = (
     "hotpotqa", "qasper", "triviaqa", "2wikimqa", "musique", "narrativeqa", "multifieldqa_en"
 )  # fmt: skip
+INSTRUCTION = "Read this text. A question follows it.\n\n"
+
+Document = TypeVar("Document")
 
 
 @dataclass(frozen=True, kw_only=True)
 class FromFile(Task):
     path: Path
+    skip: int = 0
+    """The file's first documents that are left out, such as those that a method was tuned on."""
+    documents: int | None = None
+    """How many of the following ones are used."""
 
     @abstractmethod
     def check(self) -> None:
         """Read the file, so that a broken one is refused before a server starts."""
+
+    def chosen(self, documents: list[Document]) -> list[Document]:
+        if self.skip and self.skip >= len(documents):
+            raise CommandError(
+                f"skip={self.skip} leaves nothing of {self.path}, "
+                f"which has {len(documents)} documents."
+            )
+        return documents[self.skip :][: self.documents]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,19 +60,19 @@ class Documents(FromFile):
     def read(self) -> Iterator[Question]: ...
 
     @cached_property
-    def documents(self) -> list[list[Question]]:
+    def by_document(self) -> list[list[Question]]:
         by_context: dict[str, list[Question]] = {}
         for question in self.read():
             by_context.setdefault(_context_of(question), []).append(question)
-        return list(by_context.values())
+        return self.chosen(list(by_context.values()))
 
     def check(self) -> None:
-        if not self.documents:
+        if not self.by_document:
             raise CommandError(f"{self.path} has no questions with answers.")
 
     def samples(self, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
         random = Random(seed)
-        waiting = [(i, random.sample(each, len(each))) for i, each in enumerate(self.documents)]
+        waiting = [(i, random.sample(each, len(each))) for i, each in enumerate(self.by_document)]
         random.shuffle(waiting)
         while waiting:
             turn, waiting = waiting, []
@@ -73,11 +91,38 @@ class Squad(Documents):
     metric = Metric.F1
 
     answer_tokens: int = 16
+    fill: int | None = None
+    """A shorter article is set among the text of the others, up to this many tokens."""
 
     def read(self) -> Iterator[Question]:
         for article in read_articles(self.path):
             for question, answers in article.questions:
                 yield _short_answer(article.text, question, answers)
+
+    def samples(self, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
+        for sample in super().samples(tokenizer, seed):
+            if self.fill:
+                context = self._filled(sample.document, self.fill, tokenizer, seed)
+                items = [q for q in sample.items if isinstance(q, Question)]
+                sample = replace(sample, items=[replace(q, context=context) for q in items])
+            yield sample
+
+    def _filled(self, document: int, length: int, tokenizer: Tokenizer, seed: int) -> str:
+        texts = [questions[0].context.removeprefix(INSTRUCTION) for questions in self.by_document]
+        own = texts[document]
+        if len(tokenizer.encode(INSTRUCTION + own)) >= length:
+            return INSTRUCTION + own
+        others = sentences("".join(texts[document + 1 :] + texts[:document]))
+        depth = Random(f"{seed} {document}").random()
+
+        def context(padding: int) -> str:
+            filler, cut = list(islice(cycle(others), padding)), round(depth * padding)
+            parts = ("".join(part).strip() for part in (filler[:cut], [own], filler[cut:]))
+            return INSTRUCTION + "".join(f"{part}\n\n" for part in parts if part)
+
+        if not others or (padding := most_padding(context, tokenizer, length)) > len(others):
+            raise CommandError(f"the articles together have fewer tokens than fill={length}.")
+        return context(padding)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,44 +168,13 @@ class Prompts(Documents):
                 yield Question(record.text("prompt"))
 
 
-@dataclass(frozen=True, kw_only=True)
-class Perplexity(FromFile):
-    """Natural text, cut into stretches. The second half of each is scored."""
-
-    metric = Metric.PERPLEXITY
-
-    length: int = 2048
-    answer_tokens: int = field(default=0, init=False)
-
-    @cached_property
-    def text(self) -> str:
-        if self.path.suffix.lower() in (".json", ".jsonl"):
-            return "\n\n".join(article.text for article in read_articles(self.path))
-        return read_text(self.path).strip()
-
-    def check(self) -> None:
-        if self.length < 4 or not self.text:
-            raise CommandError(f"perplexity needs text in {self.path}, and a length from 4.")
-
-    def samples(self, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
-        # Every stretch begins as the model expects a text to, such as with its BOS token.
-        opening = tokenizer.encode("", special_tokens=True)
-        tokens, size = tokenizer.encode(self.text), max(self.length - len(opening), 1)
-        order = list(range(len(tokens) // size))
-        Random(seed).shuffle(order)
-        for index in order:
-            stretch = opening + tokens[index * size : (index + 1) * size]
-            half = len(stretch) // 2
-            yield Sample(index, [Passage(stretch[:half], stretch[half:])])
-
-
 def _context_of(question: Question) -> str:
     return "".join([*(message["content"] for message in question.history), question.context])
 
 
 def _short_answer(context: str, question: str, answers: Sequence[str]) -> Question:
     return Question(
-        f"Read this text. A question follows it.\n\n{context.strip()}\n\n",
+        f"{INSTRUCTION}{context.strip()}\n\n",
         f"Question: {question.strip()}\nAnswer in a few words.",
         answers,
         answer_prefix="Answer:",

@@ -12,9 +12,9 @@ from random import Random
 from string import ascii_uppercase
 from typing import ClassVar
 
-from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.quality.scoring import Metric
 from probkv_vllm.tools.quality.tasks.base import Question, Sample, Task, Tokenizer
+from probkv_vllm.tools.quality.tasks.filler import most_padding, planted
 from probkv_vllm.tools.vocabulary import ADJECTIVES, FILLER, NOUNS, invented
 
 
@@ -34,18 +34,10 @@ class Generated(Task):
             yield Sample(index, [self._longest(tokenizer, f"{type(self).__name__} {seed} {index}")])
 
     def _longest(self, tokenizer: Tokenizer, seed: str) -> Question:
-        def size(padding: int) -> int:
-            return len(tokenizer.encode(self.question(Random(seed), padding).context))
+        def context(padding: int) -> str:
+            return self.question(Random(seed), padding).context
 
-        if (least := size(0)) > self.length:
-            raise CommandError(f"a length of {self.length} is too short; this needs {least}.")
-        fits, too_long = 0, 16
-        while size(too_long) <= self.length:
-            fits, too_long = too_long, 2 * too_long
-        while too_long - fits > 1:
-            middle = (fits + too_long) // 2
-            fits, too_long = (middle, too_long) if size(middle) <= self.length else (fits, middle)
-        return self.question(Random(seed), fits)
+        return self.question(Random(seed), most_padding(context, tokenizer, self.length))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,11 +127,7 @@ class FrequentWords(Generated):
 
 
 def _hidden(instruction: str, facts: Sequence[str], padding: int, random: Random) -> str:
-    """The facts, in order, at random depths in the filler."""
-    sentences = list(islice(cycle(FILLER), padding))
-    depths = sorted(random.random() for _ in facts)
-    for placed, (fact, depth) in enumerate(zip(facts, depths, strict=True)):
-        sentences.insert(placed + round(depth * padding), fact)
+    sentences = planted(facts, islice(cycle(FILLER), padding), random)
     return f"{instruction}\n\n{' '.join(sentences)}\n\n"
 
 
