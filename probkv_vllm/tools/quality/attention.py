@@ -17,6 +17,7 @@ from transformers.integrations.sdpa_attention import sdpa_attention_forward
 
 from probkv_vllm.estimator import Candidates, select
 from probkv_vllm.options import Options
+from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.tools.errors import CommandError
 
 TEMPERATURES = (1, 2, 5, 10, 50)
@@ -110,8 +111,7 @@ def attention_errors(trace: Trace, ratios: Sequence[float]) -> list[Point]:
     for proposal, sampler in product(_PROPOSALS, _SAMPLERS):
         is_random = sampler != "top_k"
         options = Options.model_validate(
-            {"proposal": proposal, "sampler": sampler, "scope": "head", "window": "all"}
-            | {"pooling": 1, "keep_first": 0, "keep_last": 0}
+            PRESETS["paper"] | {"proposal": proposal, "sampler": sampler, "scope": "head"}
         )
         for ratio in ratios:
             keep = max(1, round((1 - ratio) * covered))
