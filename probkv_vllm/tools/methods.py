@@ -55,6 +55,11 @@ def method_name(spec: str) -> str:
     return trials([spec], ["0.5"])[0].method
 
 
+def trial_at(method: str, amount: Amount) -> Trial:
+    """The trial that a saved result came from."""
+    return trials([f"{method},{amount.option}={str(amount.value).removesuffix('.0')}"], [])[0]
+
+
 def split_commas(words: Iterable[str]) -> list[str]:
     return [part for word in words for part in word.split(",") if part]
 

@@ -1,6 +1,7 @@
 import json
 import shutil
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -13,6 +14,8 @@ from probkv_vllm.tools.quality.tasks import parse_tasks
 
 NEEDLE = ["--tasks", "needle,length=200,answer_tokens=3", "--samples", "1", "--ratios", "0.5"]
 TEXT = "Tides follow the moon, and the harbour empties twice a day. " * 3
+# What commit 6fe102a wrote for NEEDLE on the tiny Qwen3, when `balanced` was what is now `recent`.
+RELEASED = Path(__file__).parent / "released"
 
 
 def evaluate(server, folder, *flags):
@@ -43,6 +46,14 @@ def finished(server, tmp_path_factory):
 @pytest.fixture
 def copy(finished, tmp_path, no_plots):
     shutil.copy(finished / "results.jsonl", tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def released(server, tmp_path, no_plots):
+    """The test server has the same model, under another name."""
+    saved = (RELEASED / "results.jsonl").read_text()
+    (tmp_path / "results.jsonl").write_text(saved.replace(':"model"', f':"{server.model}"', 1))
     return tmp_path
 
 
@@ -100,6 +111,57 @@ def test_saved_results_give_the_same_summary_without_a_server(finished, copy, ca
     assert "KL ÷ topk_snapkv" in capsys.readouterr().out
     assert main(["summarize", str(copy), "--methods", "paper"]) == 1
     assert "it has balanced topk_snapkv" in capsys.readouterr().err
+
+
+def test_a_released_run_gives_its_summary_again(tmp_path, no_plots):
+    assert main(["summarize", str(RELEASED), "--output", str(tmp_path)]) == 0
+    then, now = (json.loads((each / "summary.json").read_text()) for each in (RELEASED, tmp_path))
+    for section in now["sections"]:
+        for row in section["rows"]:
+            del row["mean_kl"]
+    assert now == then
+
+
+def test_a_released_run_is_extended_where_a_preset_is_unchanged(server, released):
+    before = results(released)
+    assert evaluate(server, released, *NEEDLE, "--methods", "topk_snapkv", "--samples", 2) == 0
+    after = results(released)
+    assert {key: after[key] for key in before} == before
+    assert len(after) == len(before) + 3
+
+
+def test_a_released_run_s_balanced_is_never_mixed_with_another(server, released, capsys):
+    report = Client(server.url).generate([0] * 200, {"ratio": 0.5}, max_tokens=1).report
+    has_changed = report["options"]["proposal"] != "min_var_harmonic"
+    assert evaluate(server, released, *NEEDLE, "--ratios", 0.8) == has_changed
+    assert ("proposal was min_var_harmonic" in capsys.readouterr().err) == has_changed
+    saved = [result for result in results(released).values() if result.method == "balanced"]
+    assert {result.report["options"]["proposal"] for result in saved} == {"min_var_harmonic"}
+
+
+@pytest.mark.parametrize(
+    "more", [["--samples", 2], ["--ratios", 0.8], ["--tasks", "needle,length=250"]]
+)
+@pytest.mark.parametrize(("name", "value"), [("pooling", 5), ("keep_last", 64)])
+def test_a_preset_that_has_changed_is_not_mixed_in(server, released, capsys, more, name, value):
+    path = released / "results.jsonl"
+    path.write_text(saved := path.read_text().replace(f'"{name}":{value},', f'"{name}":3,'))
+    assert evaluate(server, released, *NEEDLE, "--methods", "topk_snapkv", *more) == 1
+    assert f"{name} was 3 and is now {value}" in capsys.readouterr().err
+    assert path.read_text() == saved
+
+
+def test_a_text_s_facts_are_asked_of_one_packed_cache(server, tmp_path, no_plots):
+    (tmp_path / "book.txt").write_text(TEXT * 9)
+    flags = ["--tasks", f"facts:{tmp_path}/book.txt,length=1500,questions=3", "--samples", 1]
+    flags += ["--methods", "paper", "--ratios", 0.5, "--question", "after"]
+    before = server.metric("vllm:prompt_tokens_by_source_total", source="local_compute")
+    assert evaluate(server, tmp_path, *flags) == 0
+    computed = server.metric("vllm:prompt_tokens_by_source_total", source="local_compute") - before
+    packed = [result for result in results(tmp_path).values() if result.report]
+    assert [result.report["reused"] for result in packed] == [False, True, True]
+    # The text twice, and at most the question and the answer in each of twelve requests.
+    assert 2 * 1400 < computed < 2 * 1500 + 12 * 120
 
 
 def test_changed_data_is_not_mixed_in(server, tmp_path, capsys, no_plots):

@@ -21,23 +21,39 @@ from probkv_vllm.tools.quality import divergence
 from probkv_vllm.tools.quality.cases import Case, Placement, prepare
 from probkv_vllm.tools.quality.commands.summarize import present
 from probkv_vllm.tools.quality.results import FILE_NAME, Header, open_journal
+from probkv_vllm.tools.quality.resuming import check_methods
 from probkv_vllm.tools.quality.runner import Runner
 from probkv_vllm.tools.quality.summary import summarize
-from probkv_vllm.tools.quality.tasks import FROM_FILES, RULER, parse_tasks
+from probkv_vllm.tools.quality.tasks import FROM_FILES, KINDS, defaults, parse_tasks
 
 # The estimate of the time left looks this far back. Results arrive in bursts, a prompt at a time.
 _PACE_SECONDS = 3600
 
+_SETTINGS = """
+settings:
+  answer_tokens  the longest answer; squad and longbench also stop at a newline
+  length         a context's tokens, at most; squad, longbench and prompts leave
+                 longer contexts out, and never truncate one
+  questions      asked about each sample's context; once every context has had a
+                 turn, squad, longbench and prompts give it new questions
+  skip           the file's first documents to leave out: contexts, articles, or
+                 the paragraphs of plain text
+  documents      how many to use after those
+  fill           set a shorter article among the others, up to this many tokens
+  scored         the tokens scored at a stretch's end (default: half of it)
+"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_server(parser)
-    kinds = ", ".join([*RULER, *(f"{kind}:FILE" for kind in FROM_FILES)])
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = f"{_tasks_help()}\n{parser.epilog}"
     parser.add_argument(
         "--tasks",
         nargs="+",
         default=["ruler"],
         metavar="TASK",
-        help=f"{kinds}; with any settings: needle,length=4096 (default: ruler, the first six)",
+        help="see below; with any settings: needle,length=4096 (default: ruler, the first six)",
     )
     arguments.add_methods(parser, ["balanced", "topk_snapkv"], ["0.5", "0.75", "0.9"])
     parser.add_argument(
@@ -73,7 +89,10 @@ def run(args: argparse.Namespace) -> int:
         with open_journal(args.output / FILE_NAME, header) as journal:
             cases = prepare(client, tasks, args.samples, placements, args.seed)
             journal.check_prompts(cases)
-            _run_all(Runner(teacher, trials, journal), cases)
+            runner = Runner(teacher, trials, journal)
+            growing = {trial.method for case in cases for _, trial in runner.pending(case)}
+            check_methods(client, journal, growing)
+            _run_all(runner, cases)
     prompts = {(case.task, case.sample, case.item): case for case in cases}
     asked = {(trial.method, trial.amount) for trial in trials}
     results = [
@@ -89,6 +108,15 @@ def run(args: argparse.Namespace) -> int:
     methods = list(dict.fromkeys(trial.method for trial in trials))
     present(summarize(header.model, results, methods), args.output)
     return 0
+
+
+def _tasks_help() -> str:
+    lines = ["tasks, with their settings and defaults:"]
+    for kind in KINDS:
+        settings = (f"{name}={x}" if x else name for name, x in defaults(kind).items())
+        head = f"{kind}:FILE" if kind in FROM_FILES else kind
+        lines.append(f"  {head:<17}{' '.join(settings)}")
+    return "\n".join([*lines, _SETTINGS])
 
 
 def _precision(vllm_arguments: list[str]) -> str:
