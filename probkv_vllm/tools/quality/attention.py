@@ -36,8 +36,23 @@ class Trace:
     """One prompt's attention. The last token is the query, and all before it may be evicted."""
 
     logits: Tensor  # [layers, kv_heads, group, tokens]
+    keys: Tensor  # [layers, kv_heads, tokens, head_size]
     values: Tensor  # [layers, kv_heads, tokens, head_size]
     received: Tensor  # [layers, kv_heads, tokens − 1]: Σ_j p_j(i) over the earlier queries
+
+    def candidates(self) -> Candidates:
+        covered = self.received.shape[-1]
+        keys, values = self.keys[:, :, :covered], self.values[:, :, :covered]
+        return Candidates(
+            positions=torch.arange(covered, device=keys.device).expand_as(self.received),
+            tokens=covered,
+            attention=self.received,
+            queries=covered,
+            key_norms=keys.norm(dim=-1),
+            value_norms=values.norm(dim=-1),
+            keys=keys,
+            values=values,
+        )
 
     def output(self, log_weights: Tensor) -> Tensor:  # [layers, kv_heads, group, head_size]
         """Corrected attention. An evicted entry has a log-weight of −inf; the tail's is 0."""
@@ -56,7 +71,7 @@ class Point:
 
 
 def trace(model_name: str, prompt: str) -> Trace:
-    layers: list[tuple[Tensor, Tensor, Tensor]] = []
+    layers: list[tuple[Tensor, ...]] = []
 
     def record(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, **kw: Any) -> Any:
         for name, feature in _UNSUPPORTED.items():
@@ -64,8 +79,8 @@ def trace(model_name: str, prompt: str) -> Trace:
                 raise CommandError(f"{model_name}'s attention has {feature}; that is not modelled.")
         scale = kw.get("scaling") or query.shape[-1] ** -0.5
         queries = query[0].float().unflatten(0, (key.shape[1], -1)) * scale
-        keys = key[0].float()
-        layers.append((queries[:, :, -1] @ keys.mT, value[0].float(), _received(queries, keys)))
+        keys, values = key[0].float(), value[0].float()
+        layers.append((queries[:, :, -1] @ keys.mT, keys, values, _received(queries, keys)))
         return sdpa_attention_forward(module, query, key, value, mask, **kw)
 
     AttentionInterface.register("probkv_trace", record)
@@ -102,10 +117,7 @@ def _received(queries: Tensor, keys: Tensor) -> Tensor:
 
 def attention_errors(trace: Trace, ratios: Sequence[float]) -> list[Point]:
     """The mean absolute error over layers, query heads, dimensions and seeds."""
-    covered = trace.received.shape[-1]
-    positions = torch.arange(covered, device=trace.received.device).expand_as(trace.received)
-    unread = torch.ones_like(trace.received)  # H2O looks at no norms.
-    entries = Candidates(positions, covered, trace.received, covered, unread, unread)
+    entries = trace.candidates()
     exact = trace.output(torch.zeros_like(trace.received))
     errors = defaultdict(list)
     for proposal, sampler in product(_PROPOSALS, _SAMPLERS):
@@ -114,7 +126,7 @@ def attention_errors(trace: Trace, ratios: Sequence[float]) -> list[Point]:
             PRESETS["paper"] | {"proposal": proposal, "sampler": sampler, "scope": "head"}
         )
         for ratio in ratios:
-            keep = max(1, round((1 - ratio) * covered))
+            keep = max(1, round((1 - ratio) * entries.tokens))
             for seed in range(SEEDS if is_random else 1):
                 sample = select(entries, options.model_copy(update={"seed": seed}), keep)
                 for tau in (*TEMPERATURES, None) if is_random else (None,):

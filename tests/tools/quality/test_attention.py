@@ -18,11 +18,16 @@ def test_the_trace_is_the_model_s_attention(tiny_qwen3):
         layer.self_attn.o_proj.register_forward_pre_hook(lambda _, x: outputs.append(x[0][0, -1]))
     tokens = AutoTokenizer.from_pretrained(tiny_qwen3)(PROMPT, return_tensors="pt").input_ids
     with torch.no_grad():
-        maps = torch.cat(model(tokens, output_attentions=True).attentions)
+        output = model(tokens, output_attentions=True, use_cache=True)
+    maps = torch.cat(output.attentions)
     received = maps[..., :-1, :-1].unflatten(1, (2, 3)).mean(2).sum(2)
     exact = trace.output(torch.zeros_like(received)).flatten(1)
     torch.testing.assert_close(trace.received, received, atol=1e-4, rtol=1e-4)
     torch.testing.assert_close(exact, torch.stack(outputs), atol=1e-4, rtol=1e-4)
+    for name in ("keys", "values"):
+        cached = torch.cat([getattr(layer, name) for layer in output.past_key_values.layers])
+        given = getattr(trace.candidates(), name)
+        torch.testing.assert_close(given, cached[:, :, :-1], atol=1e-4, rtol=1e-4)
 
 
 def test_correction_removes_a_bias_that_top_k_keeps():
@@ -30,6 +35,7 @@ def test_correction_removes_a_bias_that_top_k_keeps():
     favoured = (torch.arange(2001) % 2).float().expand(1, 4, -1)
     trace = attention.Trace(
         logits=torch.zeros(1, 4, 1, 2001),
+        keys=torch.zeros(1, 4, 2001, 1),
         values=favoured[..., None],
         received=1 + 3 * favoured[..., :-1],
     )
