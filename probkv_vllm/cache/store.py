@@ -107,9 +107,8 @@ class ArenaStore:
         """In place: a captured graph holds the tables' addresses."""
         state = self._states[index] = index + 1
         self._arenas[request] = (index, arena)
-        self._tables.holes[state] = upload([eviction.start, eviction.point], self._device)
-        self._tables.runs[state] = arena.runs
-        self._tables.arenas[state, : len(arena.blocks)] = arena.blocks
+        hole, chain = (eviction.start, eviction.point), [(arena.blocks, arena.lengths)]
+        self._tables.publish(state, hole, chain, self._shard.geometry)
 
     def _detailed(
         self, packed: ArenaSummary, arena: Arena, order: Attach | Evict, pool: Pool

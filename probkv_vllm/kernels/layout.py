@@ -2,27 +2,30 @@
 
 A request's entries in one KV head are, in order of position:
 
-    head: paged, [0, hole start)  |  run: packed, with log-weights  |  tail: paged, [hole end, ...)
+    head: paged, [0, hole start)  |  runs: packed, with log-weights  |  tail: paged, [hole end, ...)
 
-A plain request has an empty hole and an empty run. A *slot* is a row of the flattened pool.
+A plain request has an empty hole and no runs. A *slot* is a row of the flattened pool.
 
 - Paged, position p of (layer, head) is in block `block_table[row, p // block_size]`, at slot
   `(layer * kv_heads + head) * block_size + p % block_size` of it. Table entries that lie wholly
   in the hole are stale, and so are the slots before the hole's end in the tail's first block.
-- Packed, a request's blocks form an *arena*, in which each (layer, head) owns a run that crosses
-  block borders freely. Index a of the arena is in block `arenas[state, a // packed_per_block]`,
-  at slot `a % packed_per_block` of it.
+- Packed, a request's blocks form a *chain* of arenas, one for each segment. In every arena each
+  (layer, head) owns a run, which may be empty and crosses block borders freely. The kernels see
+  a head's runs as one sequence. Index a of the chain is in block
+  `arenas[state, a // packed_per_block]`, at slot `a % packed_per_block` of it.
 
 Any slot that a request does not own may hold NaN, and a slot number may pass 2^31.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.geometry import Geometry, ceil_div
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,22 +48,71 @@ class Pool:
 
 @dataclass(frozen=True, eq=False)
 class ArenaTables:
-    """Each request's packed cache, indexed by its *state*. State 0 always has nothing packed."""
+    """Each request's packed cache, indexed by its *state*. State 0 always has nothing packed.
+
+    A head's packed entries are numbered from 0, through its runs. A run is (end, shift): it holds
+    the entries from the previous run's end up to its own, and entry e has the index `e + shift`
+    in the chain. Neither number ever falls from one run to the next.
+    """
 
     holes: Tensor  # [states, 2] int32: start (a multiple of the block size) and end
-    runs: Tensor  # [states, layers, kv_heads, 2] int64: index in the arena, and length
-    arenas: Tensor  # [states, most blocks in an arena] int32
+    segments: Tensor  # [states] int32: the arenas in the chain. Later runs are stale.
+    lengths: Tensor  # [states, layers, kv_heads] int32: the entries of all of a head's runs
+    runs: Tensor  # [states, layers, kv_heads, most segments, 2] int32
+    arenas: Tensor  # [states, most blocks in a chain] int32: one arena's blocks after another's
 
     @classmethod
     def empty(
-        cls, states: int, arena_blocks: int, geometry: Geometry, device: torch.device
+        cls,
+        states: int,
+        arena_blocks: int,
+        geometry: Geometry,
+        device: torch.device,
+        segments: int = 1,
     ) -> "ArenaTables":
-        runs = (states, geometry.layers, geometry.kv_heads, 2)
-        return cls(
-            holes=torch.zeros(states, 2, dtype=torch.int32, device=device),
-            runs=torch.zeros(runs, dtype=torch.int64, device=device),
-            arenas=torch.zeros(states, arena_blocks, dtype=torch.int32, device=device),
-        )
+        """Room for chains of up to `segments` arenas, and of `arena_blocks` blocks in all."""
+        heads = (states, geometry.layers, geometry.kv_heads)
+        # Triton would compile its kernels anew for a stride that is not a multiple of 16.
+        runs = (*heads, 8 * ceil_div(segments, 8), 2)
+        shapes = (states, 2), (states,), heads, runs, (states, arena_blocks)
+        return cls(*(torch.zeros(shape, dtype=torch.int32, device=device) for shape in shapes))
+
+    def publish(
+        self,
+        state: int,
+        hole: tuple[int, int],
+        arenas: Sequence[tuple[Tensor, Tensor]],
+        geometry: Geometry,
+    ) -> None:
+        """Replace a state's chain: in place, for captured graphs, and with no wait for the device.
+
+        An arena is its blocks and its runs' lengths, [layers, kv_heads], both on the device. Its
+        runs follow one another with no gap, from its first block.
+        """
+        *first_blocks, blocks = accumulate((len(own) for own, _ in arenas), initial=0)
+        most_segments = self.runs.shape[3]
+        most_blocks = min(self.arenas.shape[1], (2**31 - 1) // geometry.packed_per_block)
+        if len(arenas) > most_segments or blocks > most_blocks:
+            raise ValueError(
+                f"A chain of {len(arenas)} arenas and {blocks} blocks does not fit tables for "
+                f"{most_segments} and {most_blocks}."
+            )
+        device = self.holes.device
+        staged = torch.tensor([*hole, *first_blocks], device="cpu", pin_memory=self.holes.is_cuda)
+        uploaded = staged.to(device, non_blocking=True)
+        self.holes[state] = uploaded[:2]
+        self.segments[state].fill_(len(arenas))
+        if not arenas:
+            self.lengths[state].zero_()
+            return
+
+        lengths = torch.stack([lengths for _, lengths in arenas], -1).flatten(0, 1)
+        ends = lengths.cumsum(1)  # [heads, segments]
+        ends_in_chain = uploaded[2:] * geometry.packed_per_block + lengths.cumsum(0)
+        runs = torch.stack((ends, ends_in_chain - ends), -1)
+        self.runs[state].flatten(0, 1)[:, : len(arenas)] = runs
+        self.lengths[state].flatten()[:] = ends[:, -1]
+        self.arenas[state, :blocks] = torch.cat([own for own, _ in arenas])
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +145,8 @@ class Scoring:
 
     A task is (row, first token, tail start, tail column). It scores the row's queries from `first
     token`, an index into the step's tokens, to the row's last. Paged position p ≥ `tail start`
-    has the column `tail column + p - tail start`, and a run of n entries has the n columns just
-    before `tail column`. Earlier paged positions are in the softmax but have no column.
+    has the column `tail column + p - tail start`, and the n entries of a head's runs have the n
+    columns just before `tail column`. Earlier paged positions are in the softmax but have none.
     """
 
     tasks: Tensor  # [tasks, 4] int64; no two tasks share a column

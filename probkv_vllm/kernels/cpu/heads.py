@@ -16,9 +16,9 @@ class Head(NamedTuple):
     row: int
     kv_head: int
     length: int
-    run_start: int
-    run_end: int
-    arena_shift: int  # from the number of an entry in the run to its index in the arena
+    packed_start: int
+    packed_end: int
+    runs: int  # where its runs start in their table
     tail_shift: int  # from the number of an entry in the tail to its position
 
 
@@ -26,13 +26,25 @@ class Head(NamedTuple):
 def find_head(step: Step, row: int, kv_head: int) -> Head:
     batch, pool = step.batch, step.pool
     state = batch.states[row]
-    run = 2 * ((state * pool.layers + step.layer) * pool.kv_heads + kv_head)
+    head = (state * pool.layers + step.layer) * pool.kv_heads + kv_head
     start = batch.holes[2 * state]
-    end = start + batch.runs[run + 1]
+    end = start + batch.lengths[head]
     shift = batch.holes[2 * state + 1] - end
     # A padding row can name the state of a live request.
     length = batch.seq_lens[row] - shift if batch.seq_lens[row] else 0
-    return Head(row, kv_head, length, start, end, batch.runs[run] - start, shift)
+    return Head(row, kv_head, length, start, end, head * batch.run_stride, shift)
+
+
+@jit
+def _find_run(step: Step, head: Head, packed: int) -> int:
+    """Where the table has the run of the head's `packed`-th packed entry, by bisection."""
+    run, span = head.runs, step.batch.segments[step.batch.states[head.row]]
+    while span > 1:
+        half = span // 2
+        if step.batch.runs[run + 2 * (half - 1)] <= packed:
+            run += 2 * half
+        span -= half
+    return run
 
 
 @jit
@@ -52,18 +64,22 @@ def locate(
     """
     batch, pool = step.batch, step.pool
     wanted, done = min(len(addresses), end - first), 0
+    run = _find_run(step, head, first - head.packed_start) if first < head.packed_end else 0
     while done < wanted:
         entry = first + done
-        if head.run_start <= entry < head.run_end:
-            index = entry + head.arena_shift
+        if head.packed_start <= entry < head.packed_end:
+            packed = entry - head.packed_start
+            while batch.runs[run] <= packed:
+                run += 2
+            index = packed + batch.runs[run + 1]
             page, slot = index // pool.packed_per_block, index % pool.packed_per_block
             block = batch.arenas[batch.states[head.row] * batch.arena_stride + page]
-            count = min(wanted - done, pool.packed_per_block - slot, head.run_end - entry)
+            count = min(wanted - done, pool.packed_per_block - slot, batch.runs[run] - packed)
             stored = block * (pool.block_bytes // 4) + slot
             for i in range(count):
                 log_weights[np.uint64(done + i)] = pool.log_weights[stored + i]
         else:
-            position = entry if entry < head.run_start else entry + head.tail_shift
+            position = entry if entry < head.packed_start else entry + head.tail_shift
             page, slot = position // pool.block_size, position % pool.block_size
             block = batch.block_table[head.row * batch.table_stride + page]
             count = min(wanted - done, pool.block_size - slot)

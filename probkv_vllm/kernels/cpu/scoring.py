@@ -138,9 +138,9 @@ def _weigh_tile(
 @jit
 def _column(head: Head, entry: int, tail_start: int, tail_column: int) -> int:
     """Negative for an entry that has none."""
-    if head.run_start <= entry < head.run_end:
-        return tail_column + entry - head.run_end
-    position = entry if entry < head.run_start else entry + head.tail_shift
+    if head.packed_start <= entry < head.packed_end:
+        return tail_column + entry - head.packed_end
+    position = entry if entry < head.packed_start else entry + head.tail_shift
     return tail_column + position - tail_start if position >= tail_start else -1
 
 

@@ -30,9 +30,12 @@ class BatchView(NamedTuple):
     block_table: Int32s
     states: Int32s
     holes: Int32s
-    runs: Int64s
+    segments: Int32s
+    lengths: Int32s
+    runs: Int32s
     arenas: Int32s
     table_stride: int
+    run_stride: int
     arena_stride: int
     decodes: int
     rows: int
@@ -107,9 +110,12 @@ def batch_view(batch: Batch) -> BatchView:
             block_table=address(batch.block_table, torch.int32),
             states=address(batch.states, torch.int32),
             holes=address(batch.packed.holes, torch.int32),
-            runs=address(batch.packed.runs, torch.int64),
+            segments=address(batch.packed.segments, torch.int32),
+            lengths=address(batch.packed.lengths, torch.int32),
+            runs=address(batch.packed.runs, torch.int32),
             arenas=address(batch.packed.arenas, torch.int32),
             table_stride=batch.block_table.stride(0),
+            run_stride=batch.packed.runs.stride(2),
             arena_stride=batch.packed.arenas.stride(0),
             decodes=batch.decodes,
             rows=len(batch.seq_lens),

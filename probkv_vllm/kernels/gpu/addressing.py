@@ -19,7 +19,10 @@ class Step(NamedTuple):
     block_table_stride: tl.tensor
     states: tl.tensor
     holes: tl.tensor
+    segments: tl.tensor
+    lengths: tl.tensor
     runs: tl.tensor
+    runs_stride: tl.tensor
     arenas: tl.tensor
     arenas_stride: tl.tensor
 
@@ -35,7 +38,10 @@ def step_of(pool: Pool, batch: Batch) -> Step:
         batch.block_table.stride(0),
         batch.states,
         packed.holes,
+        packed.segments,
+        packed.lengths,
         packed.runs,
+        packed.runs.stride(2),
         packed.arenas,
         packed.arenas.stride(0),
     )
@@ -49,9 +55,10 @@ class Context(NamedTuple):
     hole_start: tl.tensor
     hole_length: tl.tensor
     paged_length: tl.tensor
-    arena: tl.tensor  # the arena's blocks, from the one in which the run starts
-    run_offset: tl.tensor  # the run's first slot in that block
-    run_length: tl.tensor
+    chain: tl.tensor  # the blocks of its arenas
+    runs: tl.tensor  # the head's (end, shift) in each arena
+    segments: tl.tensor
+    packed_length: tl.tensor
 
 
 @triton.jit
@@ -64,17 +71,16 @@ def context_of(
     head = layer * shape.kv_heads + kv_head
     hole_start = tl.load(step.holes + 2 * state)
     hole_length = tl.load(step.holes + 2 * state + 1) - hole_start
-    run = step.runs + 2 * (state * shape.heads + head)
-    run_start = tl.load(run)
     return Context(
         step.block_table + row.to(tl.int64) * step.block_table_stride,
         head * shape.block_size,
         hole_start,
         hole_length,
         seq_len - hole_length,
-        step.arenas + state * step.arenas_stride + run_start // shape.packed_per_block,
-        (run_start % shape.packed_per_block).to(tl.int32),
-        tl.load(run + 1).to(tl.int32),
+        step.arenas + state * step.arenas_stride,
+        step.runs + (state * shape.heads + head) * step.runs_stride,
+        tl.load(step.segments + state),
+        tl.load(step.lengths + state * shape.heads + head),
     )
 
 
@@ -89,12 +95,28 @@ def paged_slots(
 
 
 @triton.jit
+def run_of(runs: tl.tensor, segments: tl.tensor, indices: tl.tensor) -> tl.tensor:
+    """Which of a head's first `segments` runs holds each packed entry, by bisection."""
+    found = indices * 0
+    while segments > 1:
+        half = segments // 2
+        found += tl.where(tl.load(runs + 2 * (found + half - 1)) <= indices, half, 0)
+        segments -= half
+    return found
+
+
+@triton.jit
+def shifts_of(context: Context, indices: tl.tensor) -> tl.tensor:
+    return tl.load(context.runs + 2 * run_of(context.runs, context.segments, indices) + 1)
+
+
+@triton.jit
 def packed_slots(
-    step: Step, context: Context, indices: tl.tensor, live: tl.tensor, shape: tl.constexpr
+    step: Step, context: Context, places: tl.tensor, live: tl.tensor, shape: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The slots of a run's entries, and their log-weights: -inf where not `live`."""
-    places = (context.run_offset + indices).to(tl.uint32)
-    blocks = tl.load(context.arena + places // shape.packed_per_block, live, other=0).to(tl.int64)
+    """The slots at these indices of the chain, and their log-weights: -inf where not `live`."""
+    places = places.to(tl.uint32)
+    blocks = tl.load(context.chain + places // shape.packed_per_block, live, other=0).to(tl.int64)
     offsets = places % shape.packed_per_block
     log_weights = step.log_weights + blocks * shape.log_weights_stride + offsets
     return blocks * shape.slots_per_block + offsets, tl.load(log_weights, live, other=-float("inf"))

@@ -81,7 +81,7 @@ def _decode(
     split, kv_head, row = tl.program_id(0), tl.program_id(1), tl.program_id(2)
     splits = tl.num_programs(0)
     context = context_of(step, row, layer, kv_head, spec.shape)
-    entries = context.run_length + context.paged_length
+    entries = context.packed_length + context.paged_length
     length = split_length(entries, splits)
     # A padding row has no entries, and one split to write its zeros.
     used = tl.maximum(entries - 1, 0) // length + 1

@@ -66,7 +66,7 @@ def _prefill(
     queries = tl.load(sources, mask, other=0.0)
     context = context_of(step, row, layer, kv_head, spec.shape)
     last_seen = context.paged_length - tokens + tl.minimum(pairs // spec.group, tokens - 1)
-    end = context.run_length + tl.max(last_seen, 0) + 1
+    end = context.packed_length + tl.max(last_seen, 0) + 1
     softmax = attend(queries, last_seen, step, context, 0, end, True, True, spec)
     targets, mask = query_vectors(out, out_stride, first_token, kv_head, pairs, live, spec)
     tl.store(targets, softmax.weighted / softmax.mass[:, None], mask)

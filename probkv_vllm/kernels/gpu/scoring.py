@@ -18,6 +18,7 @@ from probkv_vllm.kernels.gpu.addressing import (
     packed_slots,
     paged_slots,
     query_vectors,
+    shifts_of,
     step_of,
     vectors,
 )
@@ -69,7 +70,7 @@ def score(
     peak = peaks.amax(2, keepdim=True)
     mass = (masses * torch.exp2(peaks - peak)).sum(2)
 
-    # The run and the tail each end in a partial tile.
+    # The runs and the tail each end in a partial tile.
     column_tiles = ceil_div(scoring.max_columns, spec.tiles.queries) + 1
     _sums[column_tiles, tasks * kv_heads](
         *common, peak, mass, pairs, weights, sums, sums.stride(0), spec, **spec.options
@@ -101,9 +102,10 @@ def _denominators(
 ) -> None:
     tile, split, head = tl.program_id(0), tl.program_id(1), tl.program_id(2)
     context, first_token, tokens, _, _ = _task_of(step, tasks, head, layer, spec.shape)
-    length = split_length(context.run_length + context.paged_length, tl.num_programs(1))
+    entries = context.packed_length + context.paged_length
+    length = split_length(entries, tl.num_programs(1))
     start, first_pair = split * length, tile * spec.tiles.queries
-    if (start >= context.run_length + context.paged_length) | (first_pair >= tokens * spec.group):
+    if (start >= entries) | (first_pair >= tokens * spec.group):
         return
 
     pairs = first_pair + tl.arange(0, spec.tiles.queries)
@@ -112,7 +114,7 @@ def _denominators(
     sources, mask = query_vectors(query, stride, first_token, kv_head, pairs, live, spec)
     queries = tl.load(sources, mask, other=0.0)
     last_seen = context.paged_length - tokens + tl.minimum(pairs // spec.group, tokens - 1)
-    end = tl.minimum(start + length, context.run_length + tl.max(last_seen, 0) + 1)
+    end = tl.minimum(start + length, context.packed_length + tl.max(last_seen, 0) + 1)
     softmax = attend(queries, last_seen, step, context, start, end, True, False, spec)
     part = (head * tl.num_programs(1) + split).to(tl.int64)
     results = part * tl.num_programs(0) * spec.tiles.queries + pairs
@@ -143,15 +145,16 @@ def _sums(
         step, tasks, head, layer, spec.shape
     )
     first_query = context.paged_length - tokens  # as a paged index
-    tail_tile = tile - (context.run_length + held - 1) // held
+    tail_tile = tile - (context.packed_length + held - 1) // held
     if (tail_tile >= 0) & (tail_start + tail_tile * held >= context.paged_length):
         return
 
     if tail_tile < 0:
         indices = tile * held + tl.arange(0, held)
-        live = indices < context.run_length
-        slots, log_weights = packed_slots(step, context, indices, live, spec.shape)
-        columns = tail_column - context.run_length + indices
+        live = indices < context.packed_length
+        places = indices + shifts_of(context, indices)
+        slots, log_weights = packed_slots(step, context, places, live, spec.shape)
+        columns = tail_column - context.packed_length + indices
         first_seer = tl.full([held], 0, tl.int32)
     else:
         indices = tail_start + tail_tile * held + tl.arange(0, held)

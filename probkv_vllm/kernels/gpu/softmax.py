@@ -1,4 +1,4 @@
-"""Device code for corrected attention: one online softmax over a packed run and its pages.
+"""Device code for corrected attention: one online softmax over a head's runs and its pages.
 
 Logits are in base 2, which is the exponential that GPUs have.
 """
@@ -9,7 +9,14 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from probkv_vllm.kernels.gpu.addressing import Context, Step, packed_slots, paged_slots, vectors
+from probkv_vllm.kernels.gpu.addressing import (
+    Context,
+    Step,
+    packed_slots,
+    paged_slots,
+    run_of,
+    vectors,
+)
 from probkv_vllm.kernels.layout import Batch, Pool
 from probkv_vllm.planning.geometry import ceil_div
 
@@ -17,6 +24,8 @@ LOG2_E = tl.constexpr(math.log2(math.e))
 # Below any logit, but finite: a query that has seen no entry yet must not compute -inf + inf.
 FLOOR = tl.constexpr(-1e30)
 SHORTEST_SPLIT = tl.constexpr(256)
+# Runs whose borders a program holds at once. A table read for each tile would stall its pipeline.
+RUNS_AT_ONCE = tl.constexpr(16)
 
 
 class Softmax(NamedTuple):
@@ -58,20 +67,30 @@ def _sweep(
     span: tl.constexpr,
     with_values: tl.constexpr,
     spec: tl.constexpr,
+    shifts: tl.tensor = None,
+    ends: tl.tensor = None,
 ) -> Softmax:
-    """Add entries `start` up to `end` of the "run", of "whole" paged tiles or of "masked" ones."""
+    """Add entries `start` up to `end`: of one "run" with its shift, of several "runs" with their
+    `shifts` and `ends`, of "whole" paged tiles or of "masked" ones."""
     peak, mass, weighted = softmax
-    for first in range(start, end, spec.tiles.entries):
+    # The search among runs takes the registers that a second tile in flight would need.
+    stages: tl.constexpr = min(3, spec.tiles.stages) if span == "runs" else None
+    for first in tl.range(start, end, spec.tiles.entries, num_stages=stages):
         indices = first + tl.arange(0, spec.tiles.entries)
         live = indices < end
         if span == "run":
-            slots, log_weights = packed_slots(step, context, indices, live, spec.shape)
+            slots, log_weights = packed_slots(step, context, indices + shifts, live, spec.shape)
+        elif span == "runs":
+            # Shifts never fall, so an entry's is the least among the runs that end after it.
+            later = tl.where(indices[:, None] < ends[None, :], shifts[None, :], 2**31 - 1)
+            places = indices + tl.min(later, 1)
+            slots, log_weights = packed_slots(step, context, places, live, spec.shape)
         else:
             slots = paged_slots(context, indices, live, spec.shape)
         keys, mask = vectors(step.entries + slots * (2 * spec.shape.head_size), live, spec.shape)
 
         logits = logits_of(queries, tl.load(keys, mask, other=0.0), spec)
-        if span == "run":
+        if span == "run" or span == "runs":
             logits = corrected(logits, log_weights[None, :])
         if span == "masked":
             logits = tl.where(indices[None, :] <= last_seen[:, None], logits, -float("inf"))
@@ -89,6 +108,32 @@ def _sweep(
 
 
 @triton.jit
+def _sweep_chain(
+    softmax: Softmax,
+    queries: tl.tensor,
+    step: Step,
+    context: Context,
+    start: tl.tensor,
+    end: tl.tensor,
+    with_values: tl.constexpr,
+    spec: tl.constexpr,
+) -> Softmax:
+    """Add packed entries `start` up to `end`, in tiles that cross the borders between runs."""
+    run = run_of(context.runs, tl.where(start > 0, context.segments, 1), start)
+    while start < end:
+        some = run + tl.arange(0, RUNS_AT_ONCE)
+        ends = tl.load(context.runs + 2 * some, some < context.segments, other=0)
+        shifts = tl.load(context.runs + 2 * some + 1, some < context.segments, other=0)
+        stop = tl.minimum(tl.max(ends, 0), end)
+        softmax = _sweep(
+            softmax, queries, None, step, context, start, stop, "runs", with_values, spec,
+            shifts, ends,
+        )  # fmt: skip
+        start, run = stop, run + RUNS_AT_ONCE
+    return softmax
+
+
+@triton.jit
 def attend(
     queries: tl.tensor,
     last_seen: tl.tensor,
@@ -100,22 +145,25 @@ def attend(
     with_values: tl.constexpr,
     spec: tl.constexpr,
 ) -> Softmax:
-    """Attend to entries `start` up to `end`, counted through the run and then the pages.
+    """Attend to entries `start` up to `end`, counted through the runs and then the pages.
 
-    A query sees the whole run, and the paged indices up to its `last_seen`.
+    A query sees every packed entry, and the paged indices up to its `last_seen`.
     """
     softmax = Softmax(
         tl.full([spec.tiles.queries], FLOOR, tl.float32),
         tl.full([spec.tiles.queries], 0, tl.float32),
         tl.full([spec.tiles.queries, spec.shape.width], 0, tl.float32),
     )
-    run_end = tl.minimum(end, context.run_length)
+    first = tl.cast(start, tl.int32)
+    packed_end = tl.minimum(end, context.packed_length)
+    # A lone run needs no search for its borders.
+    lone_end, shift = tl.where(context.segments == 1, packed_end, 0), tl.load(context.runs + 1)
     softmax = _sweep(
-        softmax, queries, last_seen, step, context, start, run_end, "run", with_values, spec
+        softmax, queries, None, step, context, first, lone_end, "run", with_values, spec, shift
     )
 
-    start = tl.maximum(start - context.run_length, 0)
-    end -= context.run_length
+    start = tl.maximum(start - context.packed_length, 0)
+    end -= context.packed_length
     last_seen = tl.minimum(last_seen, end - 1)
     if causal:
         # Masks cost a tile of many queries dearly, and only those near the diagonal need one.
@@ -125,9 +173,15 @@ def attend(
             softmax, queries, last_seen, step, context, start, diagonal, "whole", with_values, spec
         )
         start = diagonal
-    return _sweep(
+    softmax = _sweep(
         softmax, queries, last_seen, step, context, start, end, "masked", with_values, spec
     )
+    # Last, when least else is in registers: any earlier, decode and prefill would spill.
+    if (context.segments > 1) & (first < packed_end):
+        softmax = _sweep_chain(
+            softmax, queries, step, context, first, packed_end, with_values, spec
+        )
+    return softmax
 
 
 def useful_splits(pool: Pool, batch: Batch) -> int:

@@ -65,9 +65,8 @@ def decode_batch(geometry: Geometry, blocks: Tensor, entries: int, runs: Tensor 
     if runs is not None:
         evicted = geometry.kv_heads * entries  # No run is longer than the prompt that it came from.
         table, length = blocks[:, :1].repeat(1, evicted // size + 1), evicted + size
-        packed.holes[1:, 1] = evicted
-        packed.runs[1:] = torch.stack([runs.flatten(1).cumsum(1).view_as(runs) - runs, runs], -1)
-        packed.arenas[1:] = blocks[:, 1:]
+        for state, arena in enumerate(zip(blocks[:, 1:].long(), runs.to(device), strict=True), 1):
+            packed.publish(state, (0, evicted), [arena], geometry)
     counting = torch.arange(requests + 1, dtype=torch.int32, device=device)
     lengths = torch.full_like(counting[1:], length)
     return Batch(counting, lengths, table, counting[1:], packed, decodes=requests, max_query_len=1)

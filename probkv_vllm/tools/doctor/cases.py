@@ -31,10 +31,11 @@ class Row:
     queries: int
     length: int
     hole: tuple[int, int] = (0, 0)
-    runs: tuple[int, ...] = (0,)  # the heads' lengths, repeated as needed
+    runs: tuple[int, ...] = (0,)  # the heads' packed entries, repeated as needed
     huge_weights: bool = False
     scored: int = 0  # how many of the last queries are scored
     unscored_prefix: int = 0  # positions without a column, in a row without a hole
+    segments: int = 1  # the arenas among which each head's packed entries are shared
 
     @property
     def tail_start(self) -> int:
@@ -48,7 +49,11 @@ class Head:
     keys: Tensor  # [entries, head_size]
     values: Tensor  # [entries, head_size]
     log_weights: Tensor  # [entries]
-    run: int  # how many of the entries are packed
+    runs: list[int]  # how many of the entries each arena holds
+
+    @property
+    def packed(self) -> int:
+        return sum(self.runs)
 
 
 @dataclass(frozen=True)
@@ -65,19 +70,21 @@ class Case:
 
 
 def awkward_rows(block: int) -> list[Row]:
-    """Decodes, padding and then prefills, over every kind of hole and run."""
+    """Decodes, padding and then prefills, over every kind of hole and chain."""
     return [
         Row(1, 1, scored=1),
         Row(1, 2 * block + 5),
         Row(1, 9 * block + 1, (0, 9 * block), (70, 0, 1), scored=1),
         Row(1, 11 * block + 7, (2 * block, 10 * block + 3), (3, 131, 32), scored=1),
         Row(1, 5 * block, (block, 4 * block - 1), (40, 75), huge_weights=True),
+        Row(1, 7 * block + 2, (block, 7 * block), (150, 9, 0), scored=1, segments=70),
         Row(0, 0),
         Row(70, 70, scored=70),
         Row(21, 3 * block + 30, scored=5, unscored_prefix=block),
         Row(1, 3 * block + 2, (0, 3 * block + 1), (0, 9)),
         Row(19, 8 * block + 24, (block, 8 * block + 5), (67, 0, 17), scored=19),
         Row(3, 6 * block + 9, (0, 6 * block), (75, 40), huge_weights=True, scored=2),
+        Row(5, 8 * block, (0, 7 * block + 1), (140, 2), scored=3, segments=37),
     ]
 
 
@@ -96,18 +103,22 @@ def build(
     heads = [[_head(row, h, size, dtype, random) for h in range(kv_heads)] for row in rows]
 
     width = max(ceil_div(row.length, shape.block_size) for row in rows)
-    # Every arena starts near a block's end, so that even short runs cross a border.
-    arena_width = 1 + geometry.packed_blocks(kv_heads * max(max(row.runs) for row in rows))
-    blocks = 1 + len(rows) * (width + arena_width)
+    chains = [_chain(own, geometry) for own in heads]
+    arena_width = max(sum(_blocks(lengths, geometry) for lengths in chain) for chain in chains)
+    arena_blocks = sum(_blocks(lengths, geometry) for chain in chains for lengths in chain)
+    blocks = 1 + len(rows) * width + arena_blocks
     free = iter((1 + torch.randperm(blocks - 1, generator=random)).tolist())
     pool = blank_pool(geometry, blocks, dtype, "cpu")
     table = torch.full((len(rows), width + 3), STALE_BLOCK, dtype=torch.int32)
-    packed = ArenaTables.empty(len(rows) + 1, arena_width, geometry, torch.device("cpu"))
+    segments = max(row.segments for row in rows)
+    packed = ArenaTables.empty(len(rows) + 1, arena_width, geometry, torch.device(device), segments)
     states = [len(rows) - r if row.hole[1] else 0 for r, row in enumerate(rows)]
     for r, row in enumerate(rows):
         _store_paged(pool, table[r], row, heads[r], free)
         if states[r]:
-            _store_packed(pool, packed, states[r], row, heads[r], free)
+            arenas = _store_packed(pool, chains[r], row, heads[r], free)
+            on_device = [(own.to(device), lengths.to(device)) for own, lengths in arenas]
+            packed.publish(states[r], row.hole, on_device, geometry)
 
     def integers(values: Sequence[int]) -> Tensor:
         return torch.tensor(values, dtype=torch.int32, device=device)
@@ -118,7 +129,7 @@ def build(
         seq_lens=integers([row.length for row in rows]),
         block_table=table.to(device)[:, :width],
         states=integers(states),
-        packed=ArenaTables(*(t.to(device) for t in (packed.holes, packed.runs, packed.arenas))),
+        packed=packed,
         decodes=next((r for r, row in enumerate(rows) if row.queries > 1), len(rows)),
         max_query_len=max(row.queries for row in rows),
     )
@@ -151,7 +162,31 @@ def _head(row: Row, head: int, size: int, dtype: torch.dtype, random: torch.Gene
         log_weights[start : start + run - run // 8] = -HUGE_LOG_WEIGHT
         if head % 2:
             log_weights[start + run // 2] = HUGE_LOG_WEIGHT
-    return Head(keys.to(dtype), values.to(dtype), log_weights, run)
+    return Head(keys.to(dtype), values.to(dtype), log_weights, _divide(run, row.segments, random))
+
+
+def _divide(entries: int, segments: int, random: torch.Generator) -> list[int]:
+    """Very uneven runs: a few are long, and many have one entry or none."""
+    if segments == 1:
+        return [entries]
+    shares = (2 * torch.randn(segments, generator=random, dtype=torch.float64)).softmax(0)
+    ends = (entries * shares.cumsum(0)).round().long()
+    return ends.diff(prepend=ends.new_zeros(1)).tolist()
+
+
+def _chain(heads: list[Head], geometry: Geometry) -> Tensor:  # [segments, layers, kv_heads]
+    """The lengths of all runs. Those of the other layers are never filled."""
+    lengths = torch.ones(len(heads[0].runs), LAYERS, len(heads), dtype=torch.int64)
+    lengths[:, LAYER] = torch.tensor([head.runs for head in heads]).T
+    # The layer starts near a block's end, so that even short runs cross a border.
+    lengths[:, 0, 0] += geometry.packed_per_block - 2 - LAYER * len(heads)
+    return lengths
+
+
+def _blocks(lengths: Tensor, geometry: Geometry) -> int:
+    """An arena is allocated before its lengths are known, so it may have a block to spare."""
+    entries = int(lengths.sum())
+    return geometry.packed_blocks(entries) + entries % 2
 
 
 def _store_paged(
@@ -164,25 +199,25 @@ def _store_paged(
     for h, head in enumerate(heads):
         entries = torch.cat([head.keys, head.values], dim=1)
         slots = (LAYER * len(heads) + h) * block_size + positions % block_size
-        paged = torch.cat([entries[:start], entries[start + head.run :]])
+        paged = torch.cat([entries[:start], entries[start + head.packed :]])
         pool.entries[table[positions // block_size], slots] = paged
 
 
 def _store_packed(
-    pool: Pool, packed: ArenaTables, state: int, row: Row, heads: list[Head], free: Iterator[int]
-) -> None:
-    per_block, arena = pool.geometry.packed_per_block, packed.arenas[state]
-    arena[:] = torch.tensor([next(free) for _ in arena])
-    packed.holes[state] = torch.tensor(row.hole)
-    first = per_block - 2
-    for h, head in enumerate(heads):
-        packed.runs[state, LAYER, h] = torch.tensor([first, head.run])
-        indices = torch.arange(first, first + head.run)
-        where = arena[indices // per_block], indices % per_block
-        run = slice(row.hole[0], row.hole[0] + head.run)
-        pool.entries[where] = torch.cat([head.keys[run], head.values[run]], dim=1)
-        pool.log_weights[where] = head.log_weights[run]
-        first += head.run
+    pool: Pool, chain: Tensor, row: Row, heads: list[Head], free: Iterator[int]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Fill each arena, and yield its blocks and lengths."""
+    per_block = pool.geometry.packed_per_block
+    for segment, lengths in enumerate(chain):
+        blocks = torch.tensor([next(free) for _ in range(_blocks(lengths, pool.geometry))])
+        for h, head in enumerate(heads):
+            in_run = torch.arange(head.runs[segment])
+            indices = lengths[:LAYER].sum() + lengths[LAYER, :h].sum() + in_run
+            where = blocks[indices // per_block], indices % per_block
+            run = row.hole[0] + sum(head.runs[:segment]) + in_run
+            pool.entries[where] = torch.cat([head.keys[run], head.values[run]], dim=1)
+            pool.log_weights[where] = head.log_weights[run]
+        yield blocks, lengths
 
 
 def _scoring(

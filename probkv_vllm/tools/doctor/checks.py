@@ -71,8 +71,8 @@ def check_score(kernels: Kernels, case: Case) -> Result:
         for h, head in enumerate(case.heads[r]):
             query = _queries(case, tokens, h)
             attention = attention_map(query, head.keys, head.log_weights, *case.logits)
-            sums = (weights @ attention.mean(1))[-(head.run + tail) :]
-            exact[case.layer, h, tail_column - head.run : tail_column + tail] = sums
+            sums = (weights @ attention.mean(1))[-(head.packed + tail) :]
+            exact[case.layer, h, tail_column - head.packed : tail_column + tail] = sums
     return _compare(scoring.sums, exact, SCORE_TOLERANCE)
 
 

@@ -25,6 +25,7 @@ LONG_ROWS = (
     Row(1, 1660, (192, 1363), (700, 0, 130), scored=1),
     Row(1, 3),
     Row(1, 600, scored=1),
+    Row(1, 1400, (0, 1390), (60, 900), scored=1, segments=45),
     Row(0, 0),
 )
 

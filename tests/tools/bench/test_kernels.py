@@ -22,8 +22,8 @@ def test_every_contender_attends_to_as_many_entries():
         def decode(self, pool, layer, query, batch, logits, out):
             cpu.decode(pool, layer, query, batch, logits, out)
             assert out.isfinite().all()
-            holes, runs = batch.packed.holes[batch.states], batch.packed.runs[batch.states]
-            lengths = (batch.seq_lens - holes[:, 1])[:, None] + runs[:, layer, :, 1]
+            holes, runs = batch.packed.holes[batch.states], batch.packed.lengths[batch.states]
+            lengths = (batch.seq_lens - holes[:, 1])[:, None] + runs[:, layer]
             calls.append((int(lengths.sum()), bool(runs.any()), len(lengths.unique()) > 1))
             if not runs.any():
                 theirs = bench.gather_sdpa(pool, layer, query, batch.block_table)
