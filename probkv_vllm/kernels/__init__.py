@@ -5,7 +5,7 @@ from typing import Literal, Protocol, cast
 
 from torch import Tensor
 
-from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
+from probkv_vllm.kernels.layout import Batch, Logits, Pool, Probing, Scoring
 
 
 class Kernels(Protocol):
@@ -34,6 +34,22 @@ class Kernels(Protocol):
     ) -> None:
         """Set `scoring.sums[layer, head, column of i]` to Σ_j query_weights[j] · p_j(i), where
         p_j is query j's causal corrected attention, averaged over the head's group."""
+
+    def probe(
+        self,
+        pool: Pool,
+        layer: int,
+        query: Tensor,
+        probes: Tensor,
+        batch: Batch,
+        logits: Logits,
+        probing: Probing,
+    ) -> None:
+        """Add Σ_j p_j(i)² to `probing.sums[layer, head, column of i]`, over the probes j of all
+        of the head's group, or with `probing.maximum` raise it to every p_j(i).
+
+        `probes` has the shape and type of `query`. `Probing` says what p_j's softmax runs over.
+        """
 
     def norms(self, pool: Pool, slots: Tensor) -> tuple[Tensor, Tensor]:
         """‖k‖ and ‖v‖ in float32, shaped like the int64 `slots`; 0 where a slot is negative."""

@@ -27,6 +27,8 @@ from torch import Tensor
 
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 
+SINKS = 4  # A head's first entries, which draw attention whatever they hold.
+
 
 @dataclass(frozen=True, eq=False)
 class Pool:
@@ -154,3 +156,25 @@ class Scoring:
     sums: Tensor  # [layers, kv_heads, columns] float32, contiguous, zero at first
     max_queries: int  # over the tasks
     max_columns: int  # over the tasks
+
+
+@dataclass(frozen=True, eq=False)
+class Probing:
+    """The segments of a batch that are probed for an eviction, and where the results go.
+
+    A task is (row, first token, segment start, segment end, copy start, first column). Its probes
+    are the row's tokens from `first token`, an index into the step's tokens, to the row's last.
+    The segment and the copy are paged, and after the hole. Probe j has one softmax, over:
+
+    - the first `SINKS` of the entries that the head holds before the segment, with `probes[j]`;
+    - all of the segment, with `probes[j]`;
+    - its own copy, the positions from `copy start` up to and including its own, with `query[j]`.
+
+    The segment's position p has the column `first column + p - segment start`.
+    """
+
+    tasks: Tensor  # [tasks, 6] int64; no two tasks share a column
+    sums: Tensor  # [layers, kv_heads, columns] float32, contiguous; calls accumulate
+    max_queries: int  # over the tasks
+    max_columns: int  # over the tasks
+    maximum: bool = False

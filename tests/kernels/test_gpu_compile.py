@@ -12,7 +12,10 @@ from probkv_vllm.tools.doctor.compiling import (
     launch_all,
 )
 
-KERNELS = ["write", "decode", "merge", "prefill", "denominators", "sums", "norms", "pack", "clear"]
+KERNELS = [
+    *("write", "decode", "merge", "prefill", "denominators", "sums"),
+    *("probe_masses", "probe_sums", "norms", "pack", "clear"),
+]
 
 
 @pytest.mark.parametrize("target", TARGETS)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from probkv_vllm.kernels.cpu.codegen import simd
-from probkv_vllm.kernels.cpu.codegen.maths import four_sums
+from probkv_vllm.kernels.cpu.codegen.maths import fold_four
 from probkv_vllm.kernels.cpu.codegen.operands import (
     add_products,
     copy_operands,
@@ -107,4 +107,4 @@ def _dots(
                         factor = x.load((pairs * m + pair) * spec.operands + column, lanes)
                         sums[m][n].set(add_products(spec, sums[m][n].get(), factor, weights))
         for m in range(band):
-            out.store(at + stride * m, four_sums([variable.get() for variable in sums[m]]))
+            out.store(at + stride * m, fold_four([variable.get() for variable in sums[m]]))

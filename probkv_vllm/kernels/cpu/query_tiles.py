@@ -1,4 +1,4 @@
-"""What `prefill` and `score` share: a tile of queries, in panels, meeting a tile of keys."""
+"""What `prefill`, `score` and `probe` share: a tile of queries, in panels, meeting one of keys."""
 
 from typing import NamedTuple
 
@@ -53,8 +53,10 @@ def query_offset(spec: Spec, step: Step, kv_head: int, query: int, stride: int) 
 
 
 @jit
-def load_queries(spec: Spec, step: Step, head: Head, first: int, queries: QueryTile) -> int:
-    """Start on the queries from `first`, and return how many panels they take.
+def copy_queries(
+    spec: Spec, step: Step, head: Head, first: int, base: int, stride: int, queries: QueryTile
+) -> int:
+    """Fill the panels from the tokens at the address `base`, and return how many that takes.
 
     Lanes past the row's last query repeat it.
     """
@@ -63,10 +65,21 @@ def load_queries(spec: Spec, step: Step, head: Head, first: int, queries: QueryT
     for p in range(panels):
         for lane in range(spec.panel):
             query = min(first + p * spec.panel + lane, end - 1)
-            offset = query_offset(spec, step, head.kv_head, query, step.query_stride)
-            copy_operands(spec, step.query + offset, queries.row, 0)
+            offset = query_offset(spec, step, head.kv_head, query, stride)
+            copy_operands(spec, base + offset, queries.row, 0)
             for d in range(spec.operands):
                 queries.panels[p, d, lane] = queries.row[d]
+    return panels
+
+
+@jit
+def load_queries(spec: Spec, step: Step, head: Head, first: int, queries: QueryTile) -> int:
+    """Start a causal softmax for the queries from `first`, and return how many panels they take."""
+    end = step.batch.query_starts[head.row + 1] * step.group
+    panels = copy_queries(spec, step, head, first, step.query, step.query_stride, queries)
+    for p in range(panels):
+        for lane in range(spec.panel):
+            query = min(first + p * spec.panel + lane, end - 1)
             queries.reach[p, lane] = head.length - (end - 1 - query) // step.group
             queries.peaks[p, lane], queries.totals[p, lane] = LOWEST, 0
     return panels

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from functools import reduce
 from itertools import product
 
-from probkv_vllm.kernels.cpu.codegen.maths import exp, fold, four_sums
+from probkv_vllm.kernels.cpu.codegen.maths import exp, fold, fold_four
 from probkv_vllm.kernels.cpu.codegen.operands import add_products, load_operands, operand_columns
 from probkv_vllm.kernels.cpu.codegen.rows import load_vector, vector_columns
 from probkv_vllm.kernels.cpu.codegen.simd import (
@@ -51,7 +51,7 @@ def dot_keys(
                     query = queries.load(g * spec.operands + column, lanes)
                     sums[g, k] = add_products(spec, sums[g, k], query, key)
             vectors = [*sums.values()] * 2  # Repeats fill the last four.
-            fours = [four_sums(vectors[n : n + 4]) for n in range(0, len(sums), 4)]
+            fours = [fold_four(vectors[n : n + 4]) for n in range(0, len(sums), 4)]
             for n, g in enumerate(band):
                 four, lane = divmod(n * width, 4)
                 dots = fours[four].pick(range(lane, lane + width), fours[(four + 1) % len(fours)])

@@ -2,7 +2,8 @@
 
 from probkv_vllm.kernels.gpu.decoding import decode
 from probkv_vllm.kernels.gpu.prefilling import prefill
+from probkv_vllm.kernels.gpu.probing import probe
 from probkv_vllm.kernels.gpu.scoring import score
 from probkv_vllm.kernels.gpu.storage import norms, pack, write
 
-__all__ = ["decode", "norms", "pack", "prefill", "score", "write"]
+__all__ = ["decode", "norms", "pack", "prefill", "probe", "score", "write"]

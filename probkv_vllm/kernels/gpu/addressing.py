@@ -130,6 +130,12 @@ def vectors(starts: tl.tensor, live: tl.tensor, shape: tl.constexpr) -> tuple[tl
 
 
 @triton.jit
+def keys_at(step: Step, slots: tl.tensor, live: tl.tensor, shape: tl.constexpr) -> tl.tensor:
+    sources, mask = vectors(step.entries + slots * (2 * shape.head_size), live, shape)
+    return tl.load(sources, mask, other=0.0)
+
+
+@triton.jit
 def query_vectors(
     base: tl.tensor,
     stride: tl.tensor,

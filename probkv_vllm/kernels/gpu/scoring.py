@@ -15,12 +15,12 @@ from probkv_vllm.kernels.gpu.addressing import (
     Context,
     Step,
     context_of,
+    keys_at,
     packed_slots,
     paged_slots,
     query_vectors,
     shifts_of,
     step_of,
-    vectors,
 )
 from probkv_vllm.kernels.gpu.softmax import (
     FLOOR,
@@ -163,8 +163,7 @@ def _sums(
         log_weights = tl.where(live, 0.0, -float("inf"))
         columns = tail_column - tail_start + indices
         first_seer = tl.maximum(indices - first_query, 0) * spec.group
-    sources, mask = vectors(step.entries + slots * (2 * spec.shape.head_size), live, spec.shape)
-    keys = tl.load(sources, mask, other=0.0)
+    keys = keys_at(step, slots, live, spec.shape)
 
     kv_head = head % spec.shape.kv_heads
     first_result = head.to(tl.int64) * most_pairs

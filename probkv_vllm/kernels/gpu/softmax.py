@@ -56,6 +56,15 @@ def corrected(logits: tl.tensor, log_weights: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def empty_softmax(spec: tl.constexpr) -> Softmax:
+    return Softmax(
+        tl.full([spec.tiles.queries], FLOOR, tl.float32),
+        tl.full([spec.tiles.queries], 0, tl.float32),
+        tl.full([spec.tiles.queries, spec.shape.width], 0, tl.float32),
+    )
+
+
+@triton.jit
 def _sweep(
     softmax: Softmax,
     queries: tl.tensor,
@@ -134,6 +143,34 @@ def _sweep_chain(
 
 
 @triton.jit
+def attend_pages(
+    softmax: Softmax,
+    queries: tl.tensor,
+    last_seen: tl.tensor,
+    step: Step,
+    context: Context,
+    start: tl.tensor,
+    end: tl.tensor,
+    causal: tl.constexpr,
+    with_values: tl.constexpr,
+    spec: tl.constexpr,
+) -> Softmax:
+    """Add paged indices `start` up to `end`, of which a query sees those up to its `last_seen`."""
+    last_seen = tl.minimum(last_seen, end - 1)
+    if causal:
+        # Masks cost a tile of many queries dearly, and only those near the diagonal need one.
+        seen_by_all = tl.maximum(tl.min(last_seen, 0) + 1 - start, 0)
+        diagonal = start + seen_by_all // spec.tiles.entries * spec.tiles.entries
+        softmax = _sweep(
+            softmax, queries, last_seen, step, context, start, diagonal, "whole", with_values, spec
+        )
+        start = diagonal
+    return _sweep(
+        softmax, queries, last_seen, step, context, start, end, "masked", with_values, spec
+    )
+
+
+@triton.jit
 def attend(
     queries: tl.tensor,
     last_seen: tl.tensor,
@@ -149,11 +186,7 @@ def attend(
 
     A query sees every packed entry, and the paged indices up to its `last_seen`.
     """
-    softmax = Softmax(
-        tl.full([spec.tiles.queries], FLOOR, tl.float32),
-        tl.full([spec.tiles.queries], 0, tl.float32),
-        tl.full([spec.tiles.queries, spec.shape.width], 0, tl.float32),
-    )
+    softmax = empty_softmax(spec)
     first = tl.cast(start, tl.int32)
     packed_end = tl.minimum(end, context.packed_length)
     # A lone run needs no search for its borders.
@@ -164,17 +197,8 @@ def attend(
 
     start = tl.maximum(start - context.packed_length, 0)
     end -= context.packed_length
-    last_seen = tl.minimum(last_seen, end - 1)
-    if causal:
-        # Masks cost a tile of many queries dearly, and only those near the diagonal need one.
-        seen_by_all = tl.maximum(tl.min(last_seen, 0) + 1 - start, 0)
-        diagonal = start + seen_by_all // spec.tiles.entries * spec.tiles.entries
-        softmax = _sweep(
-            softmax, queries, last_seen, step, context, start, diagonal, "whole", with_values, spec
-        )
-        start = diagonal
-    softmax = _sweep(
-        softmax, queries, last_seen, step, context, start, end, "masked", with_values, spec
+    softmax = attend_pages(
+        softmax, queries, last_seen, step, context, start, end, causal, with_values, spec
     )
     # Last, when least else is in registers: any earlier, decode and prefill would spill.
     if (context.segments > 1) & (first < packed_end):

@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Scoring
+from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Probing, Scoring
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 
 LAYERS, LAYER = 3, 1  # Only the middle layer is filled, so a stray read finds NaN on either side.
@@ -24,6 +25,23 @@ class Shape:
     softcap: float = 0.0
 
 
+class Probed(NamedTuple):
+    """The last `probes` queries of a row probe its positions from `start` up to `end`."""
+
+    probes: int
+    start: int
+    end: int
+    copy_start: int
+
+
+def echo(start: int, end: int) -> Probed:
+    return Probed(end - start, start, end, start)
+
+
+def replay(start: int, end: int, probes: int) -> Probed:
+    return Probed(probes, start, end, end)
+
+
 @dataclass(frozen=True)
 class Row:
     """One request of a step."""
@@ -36,6 +54,7 @@ class Row:
     scored: int = 0  # how many of the last queries are scored
     unscored_prefix: int = 0  # positions without a column, in a row without a hole
     segments: int = 1  # the arenas among which each head's packed entries are shared
+    probed: Probed | None = None
 
     @property
     def tail_start(self) -> int:
@@ -67,25 +86,34 @@ class Case:
     batch: Batch
     logits: Logits
     scoring: Scoring
+    probes: Tensor
+    probing: Probing
 
 
 def awkward_rows(block: int) -> list[Row]:
-    """Decodes, padding and then prefills, over every kind of hole and chain."""
+    """Decodes, padding and then prefills, over every kind of hole and chain.
+
+    The probes' sinks are absent, too few, in the paged head, in runs, and in runs and the tail.
+    """
+    b = block
     return [
-        Row(1, 1, scored=1),
-        Row(1, 2 * block + 5),
-        Row(1, 9 * block + 1, (0, 9 * block), (70, 0, 1), scored=1),
-        Row(1, 11 * block + 7, (2 * block, 10 * block + 3), (3, 131, 32), scored=1),
-        Row(1, 5 * block, (block, 4 * block - 1), (40, 75), huge_weights=True),
-        Row(1, 7 * block + 2, (block, 7 * block), (150, 9, 0), scored=1, segments=70),
+        Row(1, 1, scored=1, probed=echo(0, 1)),
+        Row(1, 2 * b + 5, probed=replay(2, b + 3, 1)),
+        Row(1, 9 * b + 1, (0, 9 * b), (70, 0, 1), scored=1),
+        Row(1, 11 * b + 7, (2 * b, 10 * b + 3), (3, 131, 32), scored=1),
+        Row(1, 5 * b, (b, 4 * b - 1), (40, 75), huge_weights=True),
+        Row(1, 7 * b + 2, (b, 7 * b), (150, 9, 0), scored=1, segments=70),
         Row(0, 0),
-        Row(70, 70, scored=70),
-        Row(21, 3 * block + 30, scored=5, unscored_prefix=block),
-        Row(1, 3 * block + 2, (0, 3 * block + 1), (0, 9)),
-        Row(19, 8 * block + 24, (block, 8 * block + 5), (67, 0, 17), scored=19),
-        Row(3, 6 * block + 9, (0, 6 * block), (75, 40), huge_weights=True, scored=2),
-        Row(5, 8 * block, (0, 7 * block + 1), (140, 2), scored=3, segments=37),
-    ]
+        Row(70, 70, scored=70, probed=echo(0, 70)),
+        Row(21, 3 * b + 30, scored=5, unscored_prefix=b, probed=replay(b + 1, 3 * b + 2, 17)),
+        Row(1, 3 * b + 2, (0, 3 * b + 1), (0, 9), probed=echo(3 * b + 1, 3 * b + 2)),
+        Row(19, 8 * b + 24, (b, 8 * b + 5), (67, 0, 17), scored=19,
+            probed=echo(8 * b + 5, 8 * b + 24)),
+        Row(3, 6 * b + 9, (0, 6 * b), (75, 40), huge_weights=True, scored=2,
+            probed=replay(6 * b, 6 * b + 5, 3)),
+        Row(5, 8 * b, (0, 7 * b + 1), (140, 2), scored=3, segments=37,
+            probed=replay(7 * b + 4, 7 * b + 11, 5)),
+    ]  # fmt: skip
 
 
 def build(
@@ -140,7 +168,9 @@ def build(
     pool = Pool.over(pool.entries.to(device), geometry)
     logits = Logits(size**-0.5, shape.softcap)
     scoring = _scoring(rows, starts, kv_heads, device, random)
-    return Case(shape, rows, heads, pool, LAYER, query, batch, logits, scoring)
+    probes = (2 * torch.randn(query.shape, generator=random)).to(device, dtype)
+    probing = _probing(rows, starts, kv_heads, device, random)
+    return Case(shape, rows, heads, pool, LAYER, query, batch, logits, scoring, probes, probing)
 
 
 def blank_pool(
@@ -239,5 +269,29 @@ def _scoring(
         query_weights=(0.1 + torch.rand(starts[-1], generator=random)).to(device),
         sums=torch.zeros(LAYERS, kv_heads, column, device=device),
         max_queries=max(row.scored for row in rows),
+        max_columns=max(widths, default=0),
+    )
+
+
+def _probing(
+    rows: Sequence[Row],
+    starts: list[int],
+    kv_heads: int,
+    device: torch.device | str,
+    random: torch.Generator,
+) -> Probing:
+    probed = {r: row.probed for r, row in enumerate(rows) if row.probed}
+    widths = [end - start for _, start, end, _ in probed.values()]
+    *firsts, columns = accumulate((width + 1 for width in widths), initial=1)
+    tasks = [
+        [r, starts[r + 1] - probes, *positions, first]
+        for (r, (probes, *positions)), first in zip(probed.items(), firsts, strict=True)
+    ]
+    # As if from an earlier call: most are tiny, and some are more than this one will find.
+    sums = torch.rand(LAYERS, kv_heads, columns, generator=random) ** 16
+    return Probing(
+        tasks=torch.tensor(tasks, dtype=torch.int64, device=device).view(-1, 6),
+        sums=sums.to(device),
+        max_queries=max((each.probes for each in probed.values()), default=0),
         max_columns=max(widths, default=0),
     )

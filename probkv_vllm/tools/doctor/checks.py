@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from probkv_vllm.estimator.reference import attention_map, corrected_attention
+from probkv_vllm.estimator.reference import attention_map, corrected_attention, probe_map
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.tools.doctor.cases import Case, blank_pool
@@ -14,13 +15,15 @@ from probkv_vllm.tools.doctor.cases import Case, blank_pool
 # A few roundings of the type: a GPU rounds the attention to it, and every kernel its output.
 TOLERANCES = {torch.float32: 2e-5, torch.float16: 2e-3, torch.bfloat16: 1.6e-2}
 SCORE_TOLERANCE = 1e-4  # Attention sums are never rounded to the pool's type.
+SMALLEST_PROBED = 1e-20  # A probe's result is checked relative to its size, down to this.
 UNTOUCHED = 77.0  # What `out` holds beforehand, and so afterwards in the other kernel's rows.
 
 
 @dataclass(frozen=True)
 class Result:
     error: float
-    """The largest |found − exact| / (1 + |exact|), or for a copy the number of wrong bytes."""
+    """The largest |found − exact| / (1 + |exact|); for probes, the largest relative error; or for
+    a copy the number of wrong bytes."""
     tolerance: float
 
     @property
@@ -76,6 +79,28 @@ def check_score(kernels: Kernels, case: Case) -> Result:
     return _compare(scoring.sums, exact, SCORE_TOLERANCE)
 
 
+def check_probe(kernels: Kernels, case: Case, maximum: bool = False) -> Result:
+    probing = replace(case.probing, sums=case.probing.sums.clone(), maximum=maximum)
+    kernels.probe(case.pool, case.layer, case.query, case.probes, case.batch, case.logits, probing)
+
+    exact = case.probing.sums.cpu().double()
+    for r, first, start, end, copy_start, column in probing.tasks.tolist():
+        tokens = slice(first, int(case.batch.query_starts[r + 1]))
+        for h, head in enumerate(case.heads[r]):
+            shift = len(head.keys) - case.rows[r].length  # from a position in the tail to its entry
+            queries = (
+                _queries(case, tokens, h),
+                _queries(replace(case, query=case.probes), tokens, h),
+            )
+            parts = slice(start + shift, end + shift), copy_start + shift
+            p = probe_map(*queries, head.keys, head.log_weights, *parts, *case.logits).flatten(0, 1)
+            sums = exact[case.layer, h, column : column + end - start]
+            sums[:] = sums.maximum(p.amax(0)) if maximum else sums + p.square().sum(0)
+    # Most results are tiny, and the sampler needs those as exact as the others.
+    errors = (probing.sums.cpu() - exact).abs() / (SMALLEST_PROBED + exact)
+    return Result(errors.max().item(), SCORE_TOLERANCE)
+
+
 def check_norms(kernels: Kernels, case: Case) -> Result:
     slots = _filled_slots(case.pool)
     slots[:, ::4] = -1
@@ -115,6 +140,8 @@ CHECKS: dict[str, Callable[[Kernels, Case], Result]] = {
     "decode": check_decode,
     "prefill": check_prefill,
     "score": check_score,
+    "probe": check_probe,
+    "probe, maximum": partial(check_probe, maximum=True),
     "norms": check_norms,
     "pack": check_pack,
 }

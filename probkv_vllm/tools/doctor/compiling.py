@@ -23,7 +23,7 @@ from triton.runtime.jit import JITFunction
 from probkv_vllm.kernels import gpu
 from probkv_vllm.kernels.gpu.spec import spec_of
 from probkv_vllm.kernels.gpu.storage import clear_last_pages
-from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Scoring
+from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Probing, Scoring
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 from probkv_vllm.tools.doctor.cases import Shape
 
@@ -132,11 +132,13 @@ def launch_all(shape: Shape, dtype: torch.dtype, layer: int = 1, rows: int = 8) 
     )
     sums = torch.empty(geometry.layers, kv_heads, tokens + rows)
     scoring = Scoring(torch.empty(rows, 4, dtype=torch.int64), weights, sums, rows, tokens)
+    probing = Probing(torch.empty(rows, 6, dtype=torch.int64), sums, rows, tokens)
 
     gpu.write(pool, layer, key, value, slots[:rows])
     gpu.decode(pool, layer, query, batch, logits, out)
     gpu.prefill(pool, layer, query, batch, logits, out)
     gpu.score(pool, layer, query, batch, logits, scoring)
+    gpu.probe(pool, layer, query, out, batch, logits, probing)
     gpu.norms(pool, slots[:rows])
     gpu.pack(pool, slots[:rows], slots[:rows], weights[:rows], slots[:rows])
     clear_last_pages(pool, layer, batch)

@@ -48,17 +48,19 @@ def fold(x: Vector, combine: Callable[[Vector, Vector], Vector], lanes: int = 1)
     return x
 
 
-def four_sums(vectors: Sequence[Vector]) -> Vector:
-    """The sum of each of four vectors, for little more than the price of one."""
+def fold_four(
+    vectors: Sequence[Vector], combine: Callable[[Vector, Vector], Vector] = Vector.__add__
+) -> Vector:
+    """Fold each of four vectors, for little more than the price of one."""
 
     def weave(x: Vector, y: Vector, pattern: tuple[int, ...]) -> Vector:
         # Shuffles are cheap as long as they stay within 128 bits.
         low = [quad + lane for quad in range(0, len(x), 4) for lane in pattern]
-        return x.pick(low, y) + x.pick([lane + 2 for lane in low], y)
+        return combine(x.pick(low, y), x.pick([lane + 2 for lane in low], y))
 
     a, b, c, d = vectors
     singly, doubly = (0, len(a), 1, len(a) + 1), (0, 1, len(a), len(a) + 1)
-    return fold(weave(weave(a, b, singly), weave(c, d, singly), doubly), Vector.__add__, 4)
+    return fold(weave(weave(a, b, singly), weave(c, d, singly), doubly), combine, 4)
 
 
 @emitted

@@ -56,7 +56,7 @@ class Spec(NamedTuple):
 
     @property
     def panel(self) -> int:
-        """Queries that `prefill` and `score` multiply at once, one in a lane."""
+        """Queries that `prefill`, `score` and `probe` multiply at once, one in a lane."""
         return 3 * self.lanes
 
     @property

@@ -1,0 +1,207 @@
+"""Probing in two passes: each probe's softmax denominator, then each entry's result over probes.
+
+As in scoring, no attention map is stored, and one program owns each result.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from probkv_vllm.kernels import layout
+from probkv_vllm.kernels.gpu.addressing import (
+    Context,
+    Step,
+    context_of,
+    keys_at,
+    packed_slots,
+    paged_slots,
+    query_vectors,
+    shifts_of,
+    step_of,
+)
+from probkv_vllm.kernels.gpu.softmax import (
+    FLOOR,
+    Softmax,
+    attend_pages,
+    corrected,
+    empty_softmax,
+    logits_of,
+)
+from probkv_vllm.kernels.gpu.spec import SMALLEST_DOT, spec_of
+from probkv_vllm.kernels.layout import Batch, Logits, Pool, Probing
+from probkv_vllm.planning.geometry import ceil_div
+
+SINKS = tl.constexpr(layout.SINKS)
+SINK_TILE = tl.constexpr(SMALLEST_DOT)
+
+
+class Task(NamedTuple):
+    """One KV head of one of `Probing.tasks`, with its positions as paged indices."""
+
+    context: Context
+    first_token: tl.tensor
+    tokens: tl.tensor
+    start: tl.tensor
+    end: tl.tensor
+    copy_start: tl.tensor
+    first_column: tl.tensor
+
+
+def probe(
+    pool: Pool,
+    layer: int,
+    query: Tensor,
+    probes: Tensor,
+    batch: Batch,
+    logits: Logits,
+    probing: Probing,
+) -> None:
+    heads, sums = len(probing.tasks) * pool.geometry.kv_heads, probing.sums[layer]
+    if not (heads and probing.max_queries and probing.max_columns):
+        return
+    spec = spec_of("score", pool.geometry, query.shape[1], logits, query.device)
+    query_tiles = ceil_div(probing.max_queries * spec.group, spec.tiles.queries)
+    log_masses = sums.new_empty(heads, query_tiles * spec.tiles.queries)
+    common = (step_of(pool, batch), probing.tasks, layer, probes, probes.stride(0))
+    _probe_masses[query_tiles, heads](
+        *common, log_masses, query, query.stride(0), spec, **spec.options
+    )
+    _probe_sums[ceil_div(probing.max_columns, spec.tiles.queries), heads](
+        *common,
+        log_masses,
+        log_masses.stride(0),
+        sums,
+        sums.stride(0),
+        probing.maximum,
+        spec,
+        **spec.options,
+    )
+
+
+@triton.jit
+def _task_of(
+    step: Step, tasks: tl.tensor, head: tl.tensor, layer: tl.tensor, shape: tl.constexpr
+) -> Task:
+    fields = tasks + 6 * (head // shape.kv_heads)
+    row, first_token = tl.load(fields), tl.load(fields + 1).to(tl.int32)
+    context = context_of(step, row, layer, head % shape.kv_heads, shape)
+    return Task(
+        context,
+        first_token,
+        tl.load(step.query_starts + row + 1) - first_token,
+        tl.load(fields + 2).to(tl.int32) - context.hole_length,
+        tl.load(fields + 3).to(tl.int32) - context.hole_length,
+        tl.load(fields + 4).to(tl.int32) - context.hole_length,
+        tl.load(fields + 5),
+    )
+
+
+@triton.jit
+def _attend_sinks(
+    probes: tl.tensor, step: Step, context: Context, segment_start: tl.tensor, spec: tl.constexpr
+) -> Softmax:
+    """Start a softmax with a head's first entries, which may lie in any of its three parts."""
+    entries = tl.arange(0, SINK_TILE)
+    live = entries < tl.minimum(SINKS, context.packed_length + segment_start)
+    packed = entries - context.hole_start
+    in_runs = live & (packed >= 0) & (packed < context.packed_length)
+    places = packed + shifts_of(context, packed)
+    slots, log_weights = packed_slots(step, context, places, in_runs, spec.shape)
+
+    in_pages = live & ~in_runs
+    indices = tl.where(packed < 0, entries, entries - context.packed_length)
+    slots = tl.where(in_pages, paged_slots(context, indices, in_pages, spec.shape), slots)
+    log_weights = tl.where(in_pages, 0.0, log_weights)
+
+    logits = logits_of(probes, keys_at(step, slots, live, spec.shape), spec)
+    logits = corrected(logits, log_weights[None, :])
+    peak = tl.maximum(tl.max(logits, 1), FLOOR)
+    return Softmax(peak, tl.sum(tl.exp2(logits - peak[:, None]), 1), empty_softmax(spec).weighted)
+
+
+@triton.jit(do_not_specialize=["tasks", "layer"])
+def _probe_masses(
+    step: Step,
+    tasks: tl.tensor,
+    layer: tl.tensor,
+    probes: tl.tensor,
+    probes_stride: tl.tensor,
+    log_masses: tl.tensor,  # [tasks, kv_heads, pairs]
+    query: tl.tensor,
+    query_stride: tl.tensor,
+    spec: tl.constexpr,
+) -> None:
+    # The last tiles see the most of their copy, so they start first.
+    tile, head = tl.num_programs(0) - 1 - tl.program_id(0), tl.program_id(1)
+    context, first_token, tokens, start, end, copy_start, _ = _task_of(
+        step, tasks, head, layer, spec.shape
+    )
+    if tile * spec.tiles.queries >= tokens * spec.group:
+        return
+
+    pairs = tile * spec.tiles.queries + tl.arange(0, spec.tiles.queries)
+    live, kv_head = pairs < tokens * spec.group, head % spec.shape.kv_heads
+    sources, mask = query_vectors(probes, probes_stride, first_token, kv_head, pairs, live, spec)
+    asking = tl.load(sources, mask, other=0.0)
+    softmax = _attend_sinks(asking, step, context, start, spec)
+    last_seen = tl.full([spec.tiles.queries], -1, tl.int32) + end
+    softmax = attend_pages(softmax, asking, last_seen, step, context, start, end, True, False, spec)
+
+    sources, mask = query_vectors(query, query_stride, first_token, kv_head, pairs, live, spec)
+    asking = tl.load(sources, mask, other=0.0)
+    last_seen = context.paged_length - tokens + tl.minimum(pairs // spec.group, tokens - 1)
+    copy_end = tl.max(last_seen, 0) + 1
+    softmax = attend_pages(
+        softmax, asking, last_seen, step, context, copy_start, copy_end, True, False, spec
+    )
+    results = log_masses + head.to(tl.int64) * tl.num_programs(0) * spec.tiles.queries + pairs
+    tl.store(results, softmax.peak + tl.log2(softmax.mass))
+
+
+@triton.jit(do_not_specialize=["tasks", "layer", "sums", "sums_stride", "maximum"])
+def _probe_sums(
+    step: Step,
+    tasks: tl.tensor,
+    layer: tl.tensor,
+    probes: tl.tensor,
+    stride: tl.tensor,
+    log_masses: tl.tensor,  # [tasks, kv_heads, most_pairs]
+    most_pairs: tl.tensor,
+    sums: tl.tensor,  # [kv_heads, columns]
+    sums_stride: tl.tensor,
+    maximum: tl.tensor,
+    spec: tl.constexpr,
+) -> None:
+    # Keys stay and probes stream by, so the two sides trade tile sizes.
+    held: tl.constexpr = spec.tiles.queries
+    streamed: tl.constexpr = spec.tiles.entries
+    tile, head = tl.program_id(0), tl.program_id(1)
+    context, first_token, tokens, start, end, _, first_column = _task_of(
+        step, tasks, head, layer, spec.shape
+    )
+    if start + tile * held >= end:
+        return
+
+    offsets = tile * held + tl.arange(0, held)
+    live, kv_head = start + offsets < end, head % spec.shape.kv_heads
+    keys = keys_at(step, paged_slots(context, start + offsets, live, spec.shape), live, spec.shape)
+    log_masses += head.to(tl.int64) * most_pairs
+    total = tl.full([held], 0, tl.float32)
+    # No table stands between these loads and their addresses, so three stages buffer two tiles.
+    for first in tl.range(0, tokens * spec.group, streamed, num_stages=min(3, spec.tiles.stages)):
+        pairs = first + tl.arange(0, streamed)
+        asked = pairs < tokens * spec.group
+        rows, mask = query_vectors(probes, stride, first_token, kv_head, pairs, asked, spec)
+        log_mass = tl.load(log_masses + pairs, asked, other=float("inf"))
+        log_p = logits_of(keys, tl.load(rows, mask, other=0.0), spec) - log_mass[None, :]
+        if maximum:
+            total = tl.maximum(total, tl.exp2(tl.max(log_p, 1)))
+        else:
+            p = tl.exp2(log_p)
+            total += tl.sum(p * p, 1)
+
+    targets = sums + kv_head.to(tl.int64) * sums_stride + first_column + offsets
+    old = tl.load(targets, live)
+    tl.store(targets, tl.where(maximum, tl.maximum(old, total), old + total), live)
