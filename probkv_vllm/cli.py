@@ -35,6 +35,7 @@ COMMANDS = {
         "quality.commands.attention_error", "Measure the error of attention against the ratio."
     ),
     "bench": Command("bench.command", "Time plain against compressed serving."),
+    "bench suite": Command("bench.suite.command", "Time fixed workloads against stock vLLM."),
     "bench kernels": Command("bench.kernels", "Time the kernels on this machine."),
     "bench eviction": Command("bench.eviction", "Time one eviction, and weigh its scratch memory."),
     "doctor": Command("doctor.command", "Check that the plugin and its kernels work here."),

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from http.client import HTTPConnection
+from pathlib import Path
 from typing import IO
 
 _HOST = "127.0.0.1"
@@ -38,11 +39,13 @@ def serve(
     command += ["--host", _HOST, "--port", str(port)]
     if backend:
         command += ["--attention-backend", backend]
+    # On a GPU, vLLM compiles kernels with the ninja that was installed beside it.
+    path = os.pathsep.join([str(Path(python).parent), *os.get_exec_path()])
     with tempfile.TemporaryFile() as scratch:
         log = log or scratch
         process = subprocess.Popen(
             command,
-            env={**os.environ, **(env or {})},
+            env={**os.environ, "PATH": path, **(env or {})},
             cwd=cwd,
             stdin=subprocess.DEVNULL,
             stdout=log,

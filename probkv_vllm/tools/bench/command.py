@@ -1,19 +1,22 @@
-"""`probkv bench`: plain against compressed serving, on one server in one run."""
+"""`probkv bench`: plain against compressed serving, and both against stock vLLM."""
 
 import argparse
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, fields
-from importlib.metadata import version
 
 from probkv_vllm.planning.geometry import ceil_div
 from probkv_vllm.tools import arguments
+from probkv_vllm.tools.bench import servers
 from probkv_vllm.tools.bench.driver import Driver, Side
-from probkv_vllm.tools.bench.hardware import this_machine
+from probkv_vllm.tools.bench.hardware import software, this_machine
 from probkv_vllm.tools.bench.latency import Chat, Overhead, Reuse
 from probkv_vllm.tools.bench.load import Documents, Throughput
-from probkv_vllm.tools.bench.results import Measured, Results
-from probkv_vllm.tools.bench.workload import Workload
+from probkv_vllm.tools.bench.results import Results
+from probkv_vllm.tools.bench.servers import FP8, PROBKV, STOCK, STOCK_BLOCK_SIZE, Servers
+from probkv_vllm.tools.bench.workload import Measured, Workload
 from probkv_vllm.tools.errors import CommandError
 
 WORKLOADS: dict[str, type[Workload]] = {
@@ -34,7 +37,13 @@ _BLOCK_SIZE = 16
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_server(parser)
     parser.add_argument(
-        "--workload", choices=WORKLOADS, default="throughput", help="(default: %(default)s)"
+        "--workload",
+        choices=WORKLOADS,
+        default="throughput",
+        help=" ".join(
+            f"{name}: {(kind.__doc__ or '').splitlines()[0]}" for name, kind in WORKLOADS.items()
+        )
+        + " (default: %(default)s)",
     )
     for name, meaning in [
         ("methods", "presets, with any overrides: paper,correction=false"),
@@ -51,7 +60,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--pool",
         type=arguments.positive,
         metavar="N",
-        help=f"plain requests that the started server's cache holds (default: {_POOL_REQUESTS})",
+        help=f"plain requests that the started server's cache holds (default: {_POOL_REQUESTS}). "
+        f"Without --baseline it assumes blocks of {_BLOCK_SIZE}: with another --block-size, give "
+        "vLLM --num-gpu-blocks-override too",
+    )
+    parser.add_argument(
+        "--baseline",
+        action="store_true",
+        help="also serve without probkv, on a pool of the same bytes, and compare with that",
+    )
+    parser.add_argument(
+        "--fp8", action="store_true", help="--baseline, and also stock vLLM with an fp8 cache"
     )
     arguments.add_output(parser, "probkv-bench")
 
@@ -62,26 +81,31 @@ def run(args: argparse.Namespace) -> int:
     sides = [Side("plain"), *(Side(str(t), t.options) for t in arguments.chosen_trials(args))]
     if args.url and args.pool:
         raise CommandError("--pool sizes a server that this command starts, but --url has one.")
-    load_average, measured = os.getloadavg()[0], []
-    with arguments.connect(args, server_arguments(workload, args.pool or _POOL_REQUESTS)) as client:
-        driver = Driver(client, args.api_key or os.environ.get("VLLM_API_KEY"))
-        before = driver.scrape()
-        if before.running:
-            print("The server is busy with other requests, which will count too.", file=sys.stderr)
-        workload.warm_up(driver, sides)
-        for side, figures in zip(sides, workload.measure(driver, sides), strict=True):
-            measured.append(Measured(name=side.name, options=side.options, figures=figures))
-            print(f"Measured {side.name} ({len(measured)} of {len(sides)})", file=sys.stderr)
+    stock = [STOCK, FP8] if args.fp8 else [STOCK] if args.baseline else []
+    fleet = _fleet(args, workload, stock) if stock else None
+    load_average = os.getloadavg()[0]
+    with fleet.running(PROBKV) if fleet else _only_server(args, workload) as driver:
+        model, pool, measured = (
+            driver.model,
+            driver.scrape().pool,
+            _measure(driver, workload, sides),
+        )
+    if fleet:
+        for name in stock:
+            with fleet.running(name) as driver:
+                measured += _measure(driver, workload, [Side(name, stock=True)])
     results = Results(
         workload=args.workload,
         sizes=asdict(workload),
-        model=client.model,
-        pool=before.pool,
+        model=model,
+        pool=pool,
         started_server=not args.url,
         hardware=this_machine(),
-        software={name: version(name) for name in ("probkv-vllm", "vllm", "torch")},
+        software=software(),
         load_average=load_average,
         sides=measured,
+        baseline=STOCK if stock else "plain",
+        notes=servers.notes() if stock else [],
     )
     path = args.output / f"{args.workload}.json"
     path.write_text(results.model_dump_json(indent=2) + "\n", encoding="utf-8")
@@ -91,13 +115,45 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def server_arguments(workload: Workload, pool: int) -> list[str]:
+def _measure(driver: Driver, workload: Workload, sides: list[Side]) -> list[Measured]:
+    before, measured = driver.scrape(), []
+    if before.running:
+        print("The server is busy with other requests, which will count too.", file=sys.stderr)
+    workload.warm_up(driver, sides)
+    for side, figures in zip(sides, workload.measure(driver, sides), strict=True):
+        measured.append(
+            Measured(name=side.name, options=side.options, figures=figures, pool=before.pool)
+        )
+        print(f"Measured {side.name} ({len(measured)} of {len(sides)})", file=sys.stderr)
+    return measured
+
+
+@contextmanager
+def _only_server(args: argparse.Namespace, workload: Workload) -> Iterator[Driver]:
+    with arguments.connect(args, server_arguments(workload, args.pool or _POOL_REQUESTS)) as client:
+        yield Driver(client, args.api_key or os.environ.get("VLLM_API_KEY"))
+
+
+def _fleet(args: argparse.Namespace, workload: Workload, stock: list[str]) -> Servers:
+    """The pool is rounded to stock's larger blocks, or it would hold a request fewer there."""
+    if args.url or not args.model:
+        raise CommandError("--baseline starts every server itself: name a model, and no --url.")
+    servers.require_hardware(stock)
+    blocks = _blocks(workload, args.pool or _POOL_REQUESTS, STOCK_BLOCK_SIZE)
+    given = [f"--max-model-len={workload.tokens}", *args.vllm_arguments]
+    return Servers.sized(args.model, given, blocks * STOCK_BLOCK_SIZE, args.output, args.api_key)
+
+
+def _blocks(workload: Workload, pool: int, block_size: int) -> int:
     """A cache for exactly `pool` plain requests, and the block that vLLM keeps for itself."""
-    blocks = pool * ceil_div(workload.tokens, _BLOCK_SIZE) + 1
+    return pool * ceil_div(workload.tokens, block_size) + 1
+
+
+def server_arguments(workload: Workload, pool: int) -> list[str]:
     return [
         f"--max-model-len={workload.tokens}",
         f"--block-size={_BLOCK_SIZE}",
-        f"--num-gpu-blocks-override={blocks}",
+        f"--num-gpu-blocks-override={_blocks(workload, pool, _BLOCK_SIZE)}",
     ]
 
 

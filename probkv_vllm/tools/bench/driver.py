@@ -3,7 +3,8 @@
 import asyncio
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from random import Random
 from time import perf_counter
 from uuid import uuid4
@@ -17,6 +18,10 @@ from probkv_vllm.tools.client import GREEDY, Client, Json, require_report
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.vocabulary import ADJECTIVES, NOUNS
 
+_WORDS = ADJECTIVES + NOUNS
+_FEWEST_DISTINCT = 16  # A tokenizer of single letters gives more.
+_FEWEST_IDS = 256  # in any model's vocabulary
+
 
 @dataclass(frozen=True)
 class Side:
@@ -25,12 +30,14 @@ class Side:
     name: str
     options: Json | None = None
     salt: str = field(default_factory=lambda: uuid4().hex)
+    stock: bool = False
+    """Its server has no probkv, and is sent nothing of ours."""
 
     def cold(self) -> "Side":
-        return Side(self.name, self.options)
+        return replace(self, salt=uuid4().hex)
 
     def evicting_at(self, point: int) -> "Side":
-        return Side(self.name, self.options and self.options | {"evict_at": point}, self.salt)
+        return replace(self, options=self.options and self.options | {"evict_at": point})
 
     def check(self, report: Json | None) -> None:
         if self.options and not require_report(report)["applied"]:
@@ -40,13 +47,21 @@ class Side:
 
 class Driver:
     def __init__(self, client: Client, api_key: str | None) -> None:
-        self._client = client
+        self._client, self.model = client, client.model
         self._headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
 
     def text(self, tokens: int, name: str) -> list[int]:
         """Exactly that many tokens of words, which are the same whenever the name is."""
-        words = Random(name).choices(ADJECTIVES + NOUNS, k=tokens)
+        if not self._knows_words:
+            return Random(name).choices(range(_FEWEST_IDS), k=tokens)
+        words = Random(name).choices(_WORDS, k=tokens)
         return self._client.encode(" ".join(words))[:tokens]
+
+    @cached_property
+    def _knows_words(self) -> bool:
+        """To a made-up tokenizer every word may be unknown, and so every prompt the same."""
+        tokens = self._client.encode(" ".join(_WORDS))
+        return len(tokens) >= len(_WORDS) and len(set(tokens)) >= _FEWEST_DISTINCT
 
     def scrape(self) -> Scrape:
         return self.run(Side("idle"), [], output_tokens=0).scrapes[-1]
@@ -103,9 +118,9 @@ class Driver:
         self, http: aiohttp.ClientSession, side: Side, prompt: list[int], output_tokens: int
     ) -> Stream:
         body = {
-            "model": self._client.model,
+            "model": self.model,
             "prompt": prompt,
-            FIELD: side.options or False,
+            **({} if side.stock else {FIELD: side.options or False}),
             "cache_salt": side.salt,
             "max_tokens": output_tokens,
             "ignore_eos": True,

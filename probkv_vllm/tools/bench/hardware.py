@@ -4,6 +4,7 @@ import os
 import platform
 import re
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 
 import psutil
@@ -19,6 +20,16 @@ class Hardware:
 
     def __str__(self) -> str:
         return ", ".join([*self.gpus, self.cpu, f"{self.cores} cores", f"{self.memory_gib:g} GiB"])
+
+
+def has_gpu() -> bool:
+    import torch
+
+    return torch.cuda.device_count() > 0
+
+
+def software() -> dict[str, str]:
+    return {name: version(name) for name in ("probkv-vllm", "vllm", "torch")}
 
 
 def this_machine() -> Hardware:

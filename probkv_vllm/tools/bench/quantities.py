@@ -1,4 +1,23 @@
-"""Every figure that a workload may give: its name in the JSON, and how it is shown."""
+"""Every figure that a workload may give: its name in the JSON, and how it is shown.
+
+- End-to-end throughput: output tokens, from the first request to the last token.
+- Decode throughput: see `Timeline.decode_tokens_per_second`.
+- Time to first token: the median at the client, with the wait in the server's queue.
+- Time per token: the median of each request's mean after its first token.
+- Prompt tokens a second: the prompt's length, cached or not, over its time to first token.
+- Running at once, and cache use: vLLM's gauges, read every half second, so a brief peak can be
+  missed. Means are over time. Blocks that are cached but idle do not count.
+- Prompt tokens from a cache: vLLM's counter, which covers ordinary and packed hits.
+- Prefill spent sampling and packing: `probkv:eviction_seconds` over the prefill times, so without
+  scoring, which is inside attention. In `throughput` those times are vLLM's, in which a step counts
+  once for each request that it prefills.
+- Prefill: the median time to first token, without a side's first request. Its multiple of plain's
+  is the whole cost of scoring, sampling and packing.
+- First request ÷ second: shows a compile pause only on a server that has just started. Plain goes
+  first, and so takes any pause that its server's sides share.
+- Packed copies: the most blocks held, less the tails, over one copy's blocks. Tails are counted
+  from the tokens received by then, so each may be a block out.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +26,7 @@ class Quantity(NamedTuple):
     label: str
     style: str
     compared: bool = False
-    """Also shown as a multiple of plain's."""
+    """Also shown as a multiple of the baseline's."""
     plotted: bool = True
 
 

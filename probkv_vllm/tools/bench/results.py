@@ -10,15 +10,8 @@ from probkv_vllm.tools import figures
 from probkv_vllm.tools.bench.hardware import Hardware
 from probkv_vllm.tools.bench.quantities import QUANTITIES
 from probkv_vllm.tools.bench.scrape import Pool
-from probkv_vllm.tools.bench.workload import Figures
-from probkv_vllm.tools.client import Json
+from probkv_vllm.tools.bench.workload import Measured
 from probkv_vllm.tools.tables import Table
-
-
-class Measured(BaseModel):
-    name: str
-    options: Json | None
-    figures: Figures
 
 
 class Results(BaseModel):
@@ -33,6 +26,8 @@ class Results(BaseModel):
     software: dict[str, str]
     load_average: float = Field(description="Over the minute before the benchmark began.")
     sides: list[Measured] = Field(description="Plain comes first.")
+    baseline: str = Field(default="plain", description="The side that others are compared with.")
+    notes: list[str] = []
 
     @property
     def title(self) -> str:
@@ -40,7 +35,8 @@ class Results(BaseModel):
         pool = f"a pool of {self.pool.blocks * self.pool.block_size:,} tokens"
         caching = "" if self.pool.prefix_caching else ", no prefix caching"
         machine = "On" if self.started_server else "From a client on"
-        return f"{self.model}, {self.workload}\n{sizes}; {pool}{caching}\n{machine} {self.hardware}"
+        lines = [f"{self.model}, {self.workload}", f"{sizes}; {pool}{caching}"]
+        return "\n".join([*lines, f"{machine} {self.hardware}", *self.notes])
 
     def table(self) -> Table:
         names = self._quantities()
@@ -68,8 +64,7 @@ class Results(BaseModel):
         quantity, value = QUANTITIES[name], side.figures.get(name)
         if value is None:
             return "–"
-        plain = self.sides[0].figures.get(name)
-        multiple = (
-            f" ({value / plain:.2f}×)" if quantity.compared and side.options and plain else ""
-        )
+        baseline = next(each for each in self.sides if each.name == self.baseline)
+        base = quantity.compared and side is not baseline and baseline.figures.get(name)
+        multiple = f" ({value / base:.2f}×)" if base else ""
         return f"{value:{quantity.style}}{multiple}"

@@ -31,6 +31,10 @@ class Stream:
     def seconds(self) -> float:
         return self.arrivals[-1] - self.sent
 
+    @property
+    def longest_pause(self) -> float:
+        return max((later - earlier for earlier, later in pairwise(self.arrivals)), default=0)
+
     def tokens_by(self, time: float) -> int:
         return bisect_right(self.arrivals, time)
 
@@ -56,7 +60,10 @@ class Timeline:
 
         vLLM begins a prefill as soon as it has a request and the room, which only an eviction or
         a finish can bring. So none begins between a first token and the next finish, and one that
-        was under way would soon show itself by another first token.
+        was under way would soon show itself by another first token. This assumes one engine.
+
+        Dividing by the whole run would charge decoding for prefill, and adding up each request's
+        own speed would charge most to the side that admits most requests.
         """
         firsts = [(stream.arrivals[0], "first") for stream in self.streams]
         finishes = [(stream.arrivals[-1], "finish") for stream in self.streams]

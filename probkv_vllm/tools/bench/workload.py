@@ -5,12 +5,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from pydantic import BaseModel, Field
+
 from probkv_vllm.tools.bench.driver import Driver, Side
+from probkv_vllm.tools.bench.scrape import Pool
+from probkv_vllm.tools.client import Json
 
 Figures = dict[str, float | None]
 """By the names in `QUANTITIES`. None where the run gave no way to tell."""
 
 QUESTION_TOKENS = 16
+
+
+class Measured(BaseModel):
+    name: str
+    options: Json | None
+    figures: Figures
+    pool: Pool | None = Field(default=None, description="Its own server's.")
 
 
 @dataclass(frozen=True)

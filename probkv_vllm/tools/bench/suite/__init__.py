@@ -1,0 +1,1 @@
+"""`probkv bench suite`: fixed workloads for a GPU, as ratios against stock vLLM."""
