@@ -1,5 +1,6 @@
 """vLLM's own attention over our pool, so that prefills with nothing packed pay nothing for us."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -65,10 +66,10 @@ class NativePrefill:
 def native_prefill(geometry: Geometry, dtype: torch.dtype) -> NativePrefill | None:
     """FlashAttention where it serves this GPU and shape, or else vLLM's Triton kernel.
 
-    None if vLLM has found no GPU for Triton. Call this while vLLM's config is current, as in a
-    layer's constructor, so that the user's choice of FlashAttention version holds.
+    None if vLLM has found no GPU for Triton, or would lose precision. Call this while vLLM's config
+    is current, as in a layer's constructor, so that the user's FlashAttention version holds.
     """
-    if not HAS_TRITON:
+    if not HAS_TRITON or _rounds_to_tf32(dtype):
         return None
     if version := _flash_version(geometry.head_size, dtype):
         from probkv_vllm.kernels.gpu.storage import clear_last_pages
@@ -81,6 +82,11 @@ def native_prefill(geometry: Geometry, dtype: torch.dtype) -> NativePrefill | No
     from vllm.v1.attention.ops.triton_unified_attention import unified_attention
 
     return NativePrefill("vLLM's Triton attention", unified_attention)
+
+
+def _rounds_to_tf32(dtype: torch.dtype) -> bool:
+    """vLLM's Triton kernel leaves `tl.dot` at its default, which keeps 10 bits of 23."""
+    return dtype == torch.float32 and os.environ.get("TRITON_F32_DEFAULT") != "ieee"
 
 
 def _flash_version(head_size: int, dtype: torch.dtype) -> int | None:

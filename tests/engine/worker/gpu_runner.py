@@ -14,7 +14,10 @@ from triton.runtime.interpreter import GridExecutor
 from vllm import LLM, SamplingParams
 from vllm.config import CUDAGraphMode
 from vllm.forward_context import set_forward_context
+from vllm.platforms import current_platform
 from vllm.v1.worker.gpu.cudagraph_utils import BatchExecutionDescriptor, prepare_inputs_to_capture
+
+from probkv_vllm.engine.worker.native import NativePrefill
 
 ROWS = 6
 # The model's own tensors. A real graph fixes their addresses itself.
@@ -110,16 +113,36 @@ def _generate(llm, requests):
     ]
 
 
-def main(model, requests_file, results_file):
+def _pool(dtype):
+    """Only a pool of no given size is extensible. Given bytes, vLLM measures no free memory, which
+    other tests on the GPU would disturb."""
+    fixed = {"num_gpu_blocks_override": 40}
+    if not torch.cuda.is_available():
+        return fixed
+    share = {"gpu_memory_utilization": 8 * 2**30 / current_platform.get_device_total_memory()}
+    return share | (fixed | {"kv_cache_memory_bytes": 2**24} if dtype == "float32" else {})
+
+
+def _count_calls(owner, name, calls):
+    function = getattr(owner, name)
+
+    def counted(*args, **kwargs):
+        calls[name] += 1
+        return function(*args, **kwargs)
+
+    setattr(owner, name, counted)
+
+
+def main(model, dtype, requests_file, results_file):
     requests = json.loads(Path(requests_file).read_text())
     llm = LLM(
         model,
         attention_backend="probkv",
-        dtype="float32",
+        dtype=dtype,
         max_model_len=256,
         max_num_seqs=ROWS,
         max_num_batched_tokens=64,
-        num_gpu_blocks_override=40,
+        **_pool(dtype),
     )
     core = llm.llm_engine.engine_core.engine_core
     runner = core.model_executor.driver_worker.worker.model_runner
@@ -127,6 +150,11 @@ def main(model, requests_file, results_file):
         for layer in runner.kv_caches:
             layer.fill_(torch.nan)
         graph = None if torch.cuda.is_available() else PretendGraph(runner)
+
+    calls, ((group,),) = Counter(), runner.attn_groups
+    native = group.get_metadata_builder()._native
+    _count_calls(runner.cudagraph_manager, "run_fullgraph", calls)
+    _count_calls(NativePrefill, "__call__", calls)
 
     # Once, midway through the rolling request's decode, preempt all that are running.
     schedule, preempted = core.scheduler.schedule, []
@@ -151,6 +179,9 @@ def main(model, requests_file, results_file):
         "classes": [
             kind.__name__ for each in (runner, core.scheduler) for kind in type(each).__mro__
         ],
+        "native": {"name": native and native.name, "calls": calls["__call__"]},
+        "replays": calls["run_fullgraph"],
+        "extensible": getattr(runner, "extensible_kv_cache", None) is not None,
         "graph": graph and {"rows": sorted(graph.rows), "launches": list(graph.launches.items())},
     }
     Path(results_file).write_text(json.dumps(results))

@@ -25,22 +25,34 @@ REQUESTS = [
 ]
 
 
-@pytest.fixture(scope="module")
-def results(tiny_llama, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("gpu_runner")
+ON_GPU = torch.cuda.is_available()
+
+
+def run_requests(model, dtype, folder):
     (folder / "requests.json").write_text(json.dumps(REQUESTS))
     env = os.environ | {"VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
-    if not torch.cuda.is_available():
-        env |= {"TRITON_INTERPRET": "1", "CUDA_VISIBLE_DEVICES": ""}
+    if not ON_GPU:
+        # The last lets vLLM's own kernel take float32's plain prefills, as it takes other types'.
+        env |= {"TRITON_INTERPRET": "1", "CUDA_VISIBLE_DEVICES": "", "TRITON_F32_DEFAULT": "ieee"}
     script = Path(__file__).with_name("gpu_runner.py")
-    command = [sys.executable, script, tiny_llama, "requests.json", "results.json"]
+    command = [sys.executable, script, model, dtype, "requests.json", "results.json"]
     run = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=900)
     assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-6000:]
     return json.loads((folder / "results.json").read_text())
 
 
+@pytest.fixture(scope="module")
+def results(tiny_llama, tmp_path_factory):
+    return run_requests(tiny_llama, "float32", tmp_path_factory.mktemp("gpu_runner"))
+
+
 def test_it_is_the_gpu_runner_under_async_scheduling(results):
     assert {"GPUModelRunner", "AsyncScheduler"} <= set(results["classes"])
+    assert results["replays"] >= 12
+
+
+def test_float32_goes_to_vllms_attention_only_where_that_is_exact(results):
+    assert bool(results["native"]["calls"]) != ON_GPU
 
 
 def test_mixed_batch_matches_transformers(results, tiny_llama):
@@ -58,9 +70,7 @@ def test_rolling_evictions_match_transformers_after_a_preemption(results, tiny_l
     replay.assert_matches(tiny_llama, REQUESTS[-1][0], answer, reports)
 
 
-@pytest.mark.skipif(
-    torch.cuda.is_available(), reason="on a GPU, the tests above replay real graphs"
-)
+@pytest.mark.skipif(ON_GPU, reason="on a GPU, the tests above replay real graphs")
 def test_every_decode_step_has_the_buffers_and_grids_of_the_capture(results):
     ((launches, replays),) = results["graph"]["launches"]
     assert sum("_decode" in launch for launch in launches) == 2  # One a layer.
