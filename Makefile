@@ -1,6 +1,7 @@
 # make install   build .venv from the pins in requirements.txt
 # make serve     start a server; takes MODEL=... and ARGS="..."
 # make test      run the linters and the tests; ARGS="..." goes to pytest
+# make test-gpu  test the kernels, graphs, model runner and a short soak on a GPU
 # make soak      2,000 mixed requests against a server whose pool is too small for them
 # make pins      bring requirements.txt up to date with pyproject.toml and requirements.in
 
@@ -15,8 +16,9 @@ VENV := .venv
 BIN := $(VENV)/bin
 UV := $(or $(shell command -v uv),.uv/bin/uv)
 MICROMAMBA := $(shell command -v micromamba)
+GPU_PYTEST = $(BIN)/python3 -m pytest -p tests.support.gpu_only -ra --durations=5 $(value ARGS)
 
-.PHONY: install serve test soak lint tools pins
+.PHONY: install serve test test-gpu soak lint tools pins
 
 install: $(VENV)/.installed
 
@@ -27,6 +29,15 @@ serve: install
 
 test: lint tools
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(value ARGS)
+
+# The first group shares the GPU. The second's tests measure its free memory, or need most of it.
+test-gpu: export PATH := $(abspath $(BIN)):$(PATH)
+test-gpu: install
+	$(GPU_PYTEST) --numprocesses 3 --dist loadfile -k 'not 2_to_the_31' \
+		tests/engine/worker/test_gpu_runner.py tests/kernels \
+		tests/tools/doctor/test_command.py::test_it_names_the_machine_and_passes
+	$(GPU_PYTEST) -k 'test_gpu_bfloat16 or test_soak or 2_to_the_31' \
+		tests/engine/worker/test_gpu_bfloat16.py tests/serving/test_soak.py tests/kernels
 
 soak: install
 	$(BIN)/pytest -s tests/serving/test_soak.py --soak 2000 $(value ARGS)

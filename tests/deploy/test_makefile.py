@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -40,6 +43,15 @@ def test_args_may_choose_the_host(args, make_serve):
 
 def test_a_config_keeps_its_own_model(make_serve):
     assert make_serve("ARGS=--config configs/qwen3-4b.yaml").model == "Qwen/Qwen3-4B"
+
+
+def test_the_gpu_tests_fail_where_there_is_no_gpu():
+    command = ["make", "--silent", "--assume-old=install", "test-gpu", f"BIN={sys.prefix}/bin"]
+    env = {name: value for name, value in os.environ.items() if not name.startswith("MAKE")}
+    env["CUDA_VISIBLE_DEVICES"] = ""
+    done = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True)
+    assert done.returncode and "torch finds no GPU" in done.stderr
+    assert "passed" not in done.stdout
 
 
 def test_pins_name_only_packages_and_versions():
