@@ -90,13 +90,12 @@ def _report(name: str, check: Callable[[], Result]) -> bool:
 
 
 def _print_timings(kernels: Kernels, dtype: torch.dtype, device: torch.device) -> None:
-    from probkv_vllm.tools.doctor.timing import SHAPE, time_kernels
+    from probkv_vllm.tools.bench import attention, kernel_tables
 
-    native = _native(build(SHAPE, dtype, device, PLAIN_ROWS))
-    print(f"\nMicroseconds for one layer, {SHAPE}")
-    print(f"  {'':<40}{'probkv':>8}  {native.name if native else ''}")
-    for workload, ours, theirs in time_kernels(kernels, native, dtype, device):
-        print(f"  {workload:<40}{ours:8.1f}  {'' if theirs is None else f'{theirs:8.1f}'}")
+    shape, steps = attention.GPU_SHAPE, attention.GPU_STEPS
+    workload = attention.Workload(dtype=str(dtype).removeprefix("torch."))
+    rows = [attention.measure(kernels, device, shape, step, workload) for step in steps]
+    kernel_tables.times(rows, workload.dtype).show()
 
 
 def _interpreter() -> AbstractContextManager[None]:

@@ -41,7 +41,7 @@ def check_native(native: "NativePrefill", case: Case) -> Result:
     return check_prefill(_only(prefill=prefill), case)
 
 
-def capture(work: Callable[[], None]) -> Callable[[], None]:
+def capture(work: Callable[[], object]) -> Callable[[], None]:
     """Record `work` as a CUDA graph, and return what replays it."""
     work()  # Triton compiles on first use, which a capture does not allow.
     graph = torch.cuda.CUDAGraph()

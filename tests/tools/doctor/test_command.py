@@ -4,14 +4,16 @@ import argparse
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 
 from probkv_vllm import kernels
-from probkv_vllm.tools.doctor import command, compiling, examination, timing
-from probkv_vllm.tools.doctor.cases import Row, Shape
+from probkv_vllm.tools.bench import attention
+from probkv_vllm.tools.bench.pools import Step
+from probkv_vllm.tools.doctor import command, compiling, examination
 
 
 def doctor(*arguments):
@@ -87,29 +89,10 @@ def test_an_unknown_target_is_refused_by_name(capsys):
     assert "got sm_12" in capsys.readouterr().err
 
 
-def test_timing_runs_vllm_beside_us_only_where_nothing_is_packed(monkeypatch, capsys):
-    served = []
-
-    class Native:
-        name = "theirs"
-
-        def __call__(self, pool, layer, query, batch, logits, out, max_seq_len):
-            served.append((batch.decodes, max_seq_len))
-
-    def run_once(work):
-        work()
-        return 12.5
-
-    workloads = {
-        "plain": [Row(1, 40)],
-        "packed": [Row(2, 40, (0, 32), (5,))],
-        "scored": [Row(2, 40, scored=2)],
-    }
-    monkeypatch.setattr(timing, "SHAPE", Shape(kv_heads=2, group=4, head_size=128))
-    monkeypatch.setattr(timing, "WORKLOADS", workloads)
-    monkeypatch.setattr(timing, "_microseconds", run_once)
-    monkeypatch.setattr(examination, "_native", lambda _: Native())
+def test_its_timings_are_the_kernel_benchmarks(monkeypatch, capsys):
+    monkeypatch.setattr(attention, "GPU_SHAPE", (2, 3, 64))
+    monkeypatch.setattr(attention, "GPU_STEPS", [Step(2, 1, 64), Step(1, 8, 64)])
+    monkeypatch.setattr(attention, "Workload", partial(attention.Workload, megabytes=1, rounds=1))
     examination._print_timings(kernels.load("cpu"), torch.bfloat16, torch.device("cpu"))
-    table = [line.split() for line in capsys.readouterr().out.splitlines()[-3:]]
-    assert table == [["plain", "12.5", "12.5"], ["packed", "12.5"], ["scored", "12.5"]]
-    assert served == [(0, 40)]
+    rows = capsys.readouterr().out.splitlines()[-2:]
+    assert [row.split()[:5:2] for row in rows] == [["2", "1", "64"], ["1", "8", "64"]]
