@@ -7,17 +7,19 @@ import pytest
 import torch
 
 from probkv_vllm.kernels import cpu
-from probkv_vllm.kernels.cpu import decoding, scoring, views
+from probkv_vllm.kernels.cpu import decoding, probing, scoring, views
 from probkv_vllm.kernels.cpu.codegen import runtime
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.tools.doctor.cases import Row, Shape, build
 from probkv_vllm.tools.doctor.checks import CHECKS
+from probkv_vllm.tools.doctor.serving import PROBED_ROWS
 
 # The matrix compiles these two as well.
 GROUPED = Shape(kv_heads=2, group=3, head_size=64), torch.bfloat16
 EXACT = Shape(kv_heads=2, group=7, head_size=24), torch.float32
 LONG_ROWS = [
     Row(1, 5000, (32, 4990), (4500, 2)),
+    Row(1, 5000, (0, 4990), (4700, 90), segments=300),
     Row(1, 2049, scored=1),
     Row(90, 700, (16, 300), (210, 0), scored=75),
 ]
@@ -44,6 +46,17 @@ def test_long_heads_are_shared_among_threads(kernel, threads, set_threads):
     case = build(*EXACT, rows=LONG_ROWS)
     set_threads(threads)
     assert CHECKS[kernel](cpu, case).passed
+
+
+@pytest.mark.parametrize("kernel", ["probe", "probe, maximum"])
+@pytest.mark.parametrize(("threads", "kept_tiles"), [(1, 256), (3, 256), (3, 1)])
+def test_probes_are_shared_among_threads(kernel, threads, kept_tiles, set_threads, monkeypatch):
+    monkeypatch.setattr(probing, "KEPT_TILES", kept_tiles)
+    set_threads(threads)
+    case = build(*EXACT, rows=PROBED_ROWS)
+    first, *others = (CHECKS[kernel](cpu, case) for _ in range(3))
+    assert first.passed
+    assert others == [first, first]
 
 
 def test_a_very_long_head_takes_longer_parts():
@@ -111,7 +124,7 @@ def test_slots_may_pass_two_to_the_31():
     huge[skipped:] = entries
     case.batch.block_table.add_(skipped)
     case.batch.packed.arenas.add_(skipped)
-    for kernel in ("decode", "prefill", "score"):
+    for kernel in ("decode", "prefill", "score", "probe"):
         assert CHECKS[kernel](cpu, replace(case, pool=Pool.over(huge, geometry))).passed
 
 

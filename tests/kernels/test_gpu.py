@@ -13,12 +13,12 @@ from probkv_vllm.kernels.gpu import decoding, prefilling, spec
 from probkv_vllm.kernels.gpu.storage import clear_last_pages
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.tools.doctor import serving
-from probkv_vllm.tools.doctor.cases import Row, Shape, build
+from probkv_vllm.tools.doctor.cases import Row, Shape, build, echo, replay
 from probkv_vllm.tools.doctor.checks import CHECKS
 from probkv_vllm.tools.doctor.compiling import launch_all
 
 SMALL = Shape(kv_heads=2, group=3, head_size=16)
-ATTENTION = ("decode", "prefill", "score")
+ATTENTION = ("decode", "prefill", "score", "probe")
 MAP_NORESERVE = 0x4000  # Linux's; Python names it from 3.13.
 
 
@@ -34,7 +34,7 @@ def test_a_gpus_tiles_give_the_same_attention(tiles, interpreter, fresh_specs, m
     monkeypatch.setattr(spec, "_tiles", lambda *_: spec.Tiles(*tiles, warps=4, stages=1))
     rows = [
         Row(1, 180, (16, 150), (70,), scored=1),
-        Row(47, 260, (32, 141), (135,), scored=45),
+        Row(47, 260, (32, 141), (135,), scored=45, segments=20, probed=echo(213, 260)),
         Row(25, 60, scored=9, unscored_prefix=16),
     ]
     case = build(replace(SMALL, kv_heads=1), torch.float32, interpreter, rows)
@@ -44,7 +44,10 @@ def test_a_gpus_tiles_give_the_same_attention(tiles, interpreter, fresh_specs, m
 
 @pytest.mark.parametrize("shape", [Shape(1, 16, 256, softcap=5.0), Shape(2, 5, 96, block_size=48)])
 def test_the_widest_heads_and_groups_match_the_reference(shape, gpu_device):
-    rows = [Row(1, 150, (48, 101), (30, 0), scored=1), Row(11, 120, (0, 99), (17,), scored=9)]
+    rows = [
+        Row(1, 150, (48, 101), (30, 0), scored=1),
+        Row(11, 120, (0, 99), (17,), scored=9, segments=3, probed=echo(109, 120)),
+    ]
     case = build(shape, torch.bfloat16, gpu_device, rows)
     for name, check in CHECKS.items():
         assert check(gpu, case).passed, name
@@ -53,6 +56,11 @@ def test_the_widest_heads_and_groups_match_the_reference(shape, gpu_device):
 def test_decode_merges_uneven_splits(gpu_device):
     rows = [Row(1, 4400, (16, 300), (270, 0)), *serving.LONG_ROWS]
     assert CHECKS["decode"](gpu, build(SMALL, torch.float32, gpu_device, rows)).passed
+
+
+@pytest.mark.parametrize("kernel", ["probe", "probe, maximum"])
+def test_probes_cross_many_tiles(kernel, gpu_device):
+    assert CHECKS[kernel](gpu, build(SMALL, torch.float32, gpu_device, serving.PROBED_ROWS)).passed
 
 
 def test_decode_takes_longer_splits_when_scratch_is_short(gpu_device, monkeypatch):
@@ -108,7 +116,10 @@ def far_away(case):
 
 
 def test_attention_reads_slots_past_2_to_the_31(gpu_device):
-    rows = [Row(1, 50, (16, 41), (20, 3)), Row(5, 50, (0, 37), (7, 30), scored=4)]
+    rows = [
+        Row(1, 50, (16, 41), (20, 3)),
+        Row(5, 50, (0, 37), (7, 30), scored=4, segments=3, probed=replay(38, 45, 5)),
+    ]
     case = far_away(build(SMALL, torch.float16, gpu_device, rows))
     for name in ATTENTION:
         assert CHECKS[name](gpu, case).passed, name

@@ -51,6 +51,6 @@ def test_hot_loops_copy_entries_ahead_in_whole_vectors():
     with compiling_for("sm_80") as compiled:
         launch_all(*USUAL[0])
     for kernel in compiled:
-        if kernel.name in ("_decode", "_prefill", "_denominators"):
+        if kernel.name in ("_decode", "_prefill", "_denominators", "_probe_masses", "_probe_sums"):
             assert "cp.async.cg" in kernel.asm["ptx"], kernel.name  # the 16-byte form
             assert "ld.global.b16" not in kernel.asm["ptx"], kernel.name

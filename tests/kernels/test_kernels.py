@@ -5,9 +5,12 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
+from probkv_vllm.estimator.reference import attention_map, probe_map
 from probkv_vllm.kernels import load
-from probkv_vllm.tools.doctor.cases import Shape, build
+from probkv_vllm.tools.doctor.cases import Probed, Row, Shape, build, echo, replay
 from probkv_vllm.tools.doctor.checks import CHECKS
 
 MODELS = {
@@ -17,13 +20,91 @@ MODELS = {
 }
 
 
+ATTENTION = ["decode", "prefill", "score", "probe", "probe, maximum"]
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def family(request):
+    """Its kernels, and their device."""
+    device = request.getfixturevalue("gpu_device") if request.param == "gpu" else "cpu"
+    return load(request.param), device
+
+
+@st.composite
+def rows(draw):
+    start = 16 * draw(st.integers(0, 2))
+    end = start + draw(st.integers(0, 40))
+    packed = st.integers(0, 5) | st.integers(0, 300)
+    runs = draw(st.tuples(packed, packed)) if end else (0,)
+    tail = draw(st.integers(1, 150))
+    queries = draw(st.just(1) | st.integers(1, min(tail, 40)))
+    length = end + tail
+    segment_start = draw(st.integers(end, length - 1))
+    segment_end = draw(st.integers(segment_start + 1, length))
+    copy_start = draw(st.sampled_from([segment_start, segment_end]))
+    return Row(
+        queries,
+        length,
+        (start, end),
+        runs,
+        scored=draw(st.integers(1, queries)),
+        segments=draw(st.integers(1, 3) | st.integers(1, 80)),
+        probed=Probed(draw(st.integers(1, queries)), segment_start, segment_end, copy_start),
+    )
+
+
 @pytest.mark.parametrize("kernel", CHECKS)
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("family", ["cpu", "gpu"])
-def test_a_kernel_matches_the_reference(family, model, kernel, request):
-    device = request.getfixturevalue("gpu_device") if family == "gpu" else "cpu"
-    result = CHECKS[kernel](load(family), build(*MODELS[model], device))
+def test_a_kernel_matches_the_reference(family, model, kernel):
+    kernels, device = family
+    result = CHECKS[kernel](kernels, build(*MODELS[model], device))
     assert result.passed, result
+
+
+@settings(max_examples=15, suppress_health_check=list(HealthCheck))
+@given(rows=st.lists(rows(), min_size=1, max_size=2), seed=st.integers(0, 1000))
+def test_any_chain_and_segment_match_the_reference(family, rows, seed):
+    kernels, device = family
+    case = build(*MODELS["capped-float32"], device, rows, seed)
+    for name in ATTENTION:
+        assert CHECKS[name](kernels, case).passed, name
+
+
+def probed(kernels, case, **changes):
+    probing = replace(case.probing, **{"sums": torch.zeros_like(case.probing.sums), **changes})
+    kernels.probe(case.pool, case.layer, case.query, case.probes, case.batch, case.logits, probing)
+    return probing.sums
+
+
+@pytest.mark.parametrize("maximum", [False, True])
+def test_a_replay_in_two_chunks_gives_what_it_does_in_one(family, maximum):
+    kernels, device = family
+    row = Row(40, 150, (0, 33), (20, 2), segments=4, probed=replay(33, 110, 40))
+    case = build(*MODELS["capped-float32"], device, [row])
+    batch, early, late = case.batch, 23, case.probing.tasks.clone()
+    starts, lengths = batch.query_starts.clamp(max=early), batch.seq_lens - (40 - early)
+    first = replace(case, batch=replace(batch, query_starts=starts, seq_lens=lengths))
+    late[:, 1] = early
+    sums = probed(kernels, first, maximum=maximum)
+    probed(kernels, case, tasks=late, sums=sums, maximum=maximum)
+    torch.testing.assert_close(sums, probed(kernels, case, maximum=maximum), rtol=1e-5, atol=0)
+
+
+def test_with_nothing_left_out_the_reference_probes_as_it_attends():
+    random = torch.Generator().manual_seed(0)
+    query, keys = torch.randn(5, 3, 8, generator=random), torch.randn(20, 8, generator=random)
+    log_weights = torch.rand(20, generator=random)
+    found = probe_map(query, query, keys, log_weights, slice(4, 12), 12, 0.3, 2.0)
+    torch.testing.assert_close(found, attention_map(query, keys, log_weights, 0.3, 2.0)[..., 4:12])
+
+
+@pytest.mark.parametrize("kernel", ["probe", "probe, maximum"])
+def test_the_checks_notice_probes_on_their_own_copy(kernel):
+    def mistaken(pool, layer, query, probes, *rest):
+        load("cpu").probe(pool, layer, probes, probes, *rest)
+
+    case = build(*MODELS["capped-float32"], rows=[Row(9, 30, probed=echo(21, 30))])
+    assert not CHECKS[kernel](SimpleNamespace(probe=mistaken), case).passed
 
 
 @pytest.mark.parametrize("kernel", ["decode", "prefill", "score"])
@@ -36,7 +117,7 @@ def test_the_checks_notice_a_slightly_wrong_scale(kernel):
     assert not CHECKS[kernel](SimpleNamespace(**{kernel: mistaken}), case).passed
 
 
-@pytest.mark.parametrize("kernel", ["decode", "prefill", "score"])
+@pytest.mark.parametrize("kernel", ATTENTION)
 def test_the_checks_notice_a_read_of_the_hole(kernel):
     case = build(*MODELS["capped-float32"])
     case = replace(case, batch=replace(case.batch, states=torch.zeros_like(case.batch.states)))

@@ -15,6 +15,7 @@ from probkv_vllm.tools.doctor.checks import CHECKS, Result
 from probkv_vllm.tools.doctor.serving import (
     LONG_ROWS,
     PLAIN_ROWS,
+    PROBED_ROWS,
     check_native,
     check_replay,
     magnified,
@@ -66,6 +67,9 @@ def _checks(
         yield name, partial(check, kernels, awkward)
     yield "decode, long rows", partial(CHECKS["decode"], kernels, long)
     yield "score, long rows", partial(CHECKS["score"], kernels, magnified(long))
+    probed = case_of(PROBED_ROWS)
+    yield "probe, long rows", partial(CHECKS["probe"], kernels, probed)
+    yield "probe, maximum, long rows", partial(CHECKS["probe, maximum"], kernels, probed)
     if long.query.is_cuda:
         yield "decode, replayed from a CUDA graph", partial(check_replay, kernels, long)
     # In float32 vLLM's kernel rounds its products to TF32, and would miss the tolerance.

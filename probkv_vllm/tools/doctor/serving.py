@@ -11,7 +11,7 @@ from torch import Tensor
 
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
-from probkv_vllm.tools.doctor.cases import Case, Row
+from probkv_vllm.tools.doctor.cases import Case, Row, echo, replay
 from probkv_vllm.tools.doctor.checks import Result, check_decode, check_prefill
 
 if TYPE_CHECKING:
@@ -27,6 +27,11 @@ LONG_ROWS = (
     Row(1, 600, scored=1),
     Row(1, 1400, (0, 1390), (60, 900), scored=1, segments=45),
     Row(0, 0),
+)
+# Segments of several tiles, with probes enough for threads to share, after long chains.
+PROBED_ROWS = (
+    Row(150, 1151, (0, 1001), (300, 3), segments=40, probed=echo(1001, 1151)),
+    Row(60, 700, (192, 400), (90, 0), segments=3, probed=replay(403, 610, 53)),
 )
 
 
@@ -61,12 +66,12 @@ def check_replay(kernels: Kernels, case: Case) -> Result:
         contents = [buffer.clone() for buffer in (*buffers, out)]
         for buffer in buffers:
             buffer.zero_()
-        replay = capture(lambda: kernels.decode(pool, layer, query, batch, logits, out))
+        launch = capture(lambda: kernels.decode(pool, layer, query, batch, logits, out))
         # vLLM goes on to capture smaller batches, which share the scratch memory.
         capture(lambda: kernels.decode(pool, layer, query, replace(batch, decodes=1), logits, out))
         for buffer, content in zip((*buffers, out), contents, strict=True):
             buffer.copy_(content)
-        replay()
+        launch()
 
     return check_decode(_only(decode=decode), case)
 
