@@ -23,7 +23,7 @@ cpu.norms(case.pool, torch.full((10**4,), -1))
 print(json.dumps({
     "passed": passed,
     "hits": compiled.cache_hits,
-    "threaded": cpu.runtime.openmp_parallel() is not None,
+    "threaded": cpu.codegen.runtime.openmp_parallel() is not None,
     "new_threads": len(set(os.listdir("/proc/self/task")) - threads),
 }))
 """
