@@ -5,7 +5,7 @@ COPY pyproject.toml README.md ./
 COPY probkv_vllm probkv_vllm
 # --no-deps leaves the image's own builds of vLLM, torch and NCCL as they are.
 RUN uv build --no-cache --wheel \
-    && uv pip install --no-cache --system --no-deps dist/*.whl
+    && uv pip install --no-cache --system --no-deps dist/*.whl wrapt==2.5.2
 
 # The base image has the user vllm, whose home any member of group 0 may write to. One volume at
 # ~/.cache keeps models and compiled kernels: Hugging Face and vLLM already cache there.

@@ -1,4 +1,4 @@
-# A small model on a machine with no GPU. Prompts of 256 tokens or more are compressed by default,
+# A small model on a machine with no GPU. Prompts of 512 tokens or more are compressed by default,
 # so any OpenAI client shows the effect.
 model: HuggingFaceTB/SmolLM2-135M-Instruct
 attention-backend: probkv
@@ -6,7 +6,7 @@ max-model-len: 4096
 
 additional-config:
   probkv:
-    default: {ratio: 0.5}
+    default: {ratio: 0.5, segment: 256}
     presets:
       tight: {ratio: 0.75}
       capped: {max_entries: 512}

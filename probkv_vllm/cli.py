@@ -42,7 +42,7 @@ COMMANDS = {
 }
 
 _DISTRIBUTION = "probkv-vllm"
-_EVAL_EXTRA = ("matplotlib", "rich")
+_EVAL_EXTRA = ("matplotlib", "rich", "scipy")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

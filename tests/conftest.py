@@ -18,7 +18,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 OPERATOR_OPTIONS = {
-    "default": {"ratio": 0.5},
+    "default": {"ratio": 0.5, "min_prompt_tokens": 256},
     "presets": {"tight": {"ratio": 0.8, "scope": "global"}, "capped": {"max_entries": 512}},
     "max_ratio": 0.9,
     "max_window": 128,
@@ -75,6 +75,20 @@ def operator_server(tiny_llama, logs):
     arguments += ["--async-scheduling", "--scheduling-policy=priority"]
     arguments += ["--additional-config", json.dumps({"probkv": OPERATOR_OPTIONS})]
     with running(tiny_llama, *arguments, api_key="secret", log=logs / "operator.log") as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def default_server(tiny_llama, logs):
+    """As an operator would leave it: a default of 0.75, and a pool of 65,536 tokens."""
+    options = {
+        "default": 0.75,
+        "presets": {"tight": {"budget": 20}},
+        "max_reported_entries": 200_000,
+    }
+    arguments = ["--dtype=float32", "--num-gpu-blocks-override=4097"]
+    arguments += ["--additional-config", json.dumps({"probkv": options})]
+    with running(tiny_llama, *arguments, log=logs / "default.log") as server:
         yield server
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.planning.geometry import POSITION_BITS, Geometry
-from probkv_vllm.protocol.report import Entries
+from probkv_vllm.protocol.answers import Entries
 
 _COUNT_BITS = 64 - POSITION_BITS
 
@@ -69,15 +69,16 @@ class Arena:
             pool.log_weights[at].masked_fill(padding, 0),
         )
 
-    def entries(self, pool: Pool, shard: Shard) -> Entries:
-        """The whole model's kept entries, read back from the pool for a report."""
-        entries = Entries([], [], [])
-        for layer in range(len(self.lengths)):
-            held = self.read(pool, slice(layer, layer + 1))
-            fields = [shard.whole_model(field)[0].cpu() for field in held[1:]]
-            present = fields[0] >= 0
-            for listed, field in zip(vars(entries).values(), fields, strict=True):
-                listed.append(
-                    [head[mask].tolist() for head, mask in zip(field, present, strict=True)]
-                )
-        return entries
+
+def chain_entries(chain: list[Arena], pool: Pool, shard: Shard) -> Entries:
+    """The whole model's kept entries, read back from the pool for a report."""
+    entries = Entries([], [], [])
+    for layer in range(pool.geometry.layers):
+        parts = zip(
+            *(arena.read(pool, slice(layer, layer + 1))[1:] for arena in chain), strict=True
+        )
+        fields = [shard.whole_model(torch.cat(part, -1))[0].cpu() for part in parts]
+        present = fields[0] >= 0
+        for listed, field in zip(vars(entries).values(), fields, strict=True):
+            listed.append([head[mask].tolist() for head, mask in zip(field, present, strict=True)])
+    return entries

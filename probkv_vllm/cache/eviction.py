@@ -1,4 +1,4 @@
-"""One eviction: the old arena and the tail go in, and a fresh arena comes out."""
+"""One eviction: the tail and any arena that it replaces go in, and a fresh arena comes out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from probkv_vllm.estimator import Sample, checked, select
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.proposals import Candidates, Proposal, ProposalError, Reads, installed
+from probkv_vllm.protocol.answers import ArenaSummary
 from probkv_vllm.protocol.orders import Evict
-from probkv_vllm.protocol.report import ArenaSummary
 
 # Layers are taken together up to this many entries: few launches, and little scratch memory.
 _SLAB_ENTRIES = 1 << 20
@@ -30,6 +30,7 @@ class Evictor:
     order: Evict
     old: Arena | None
     attention: Tensor | None  # [layers, heads, columns], if the proposal reads any
+    probes: Tensor | None  # the same
     failure: str | None = None
 
     @property
@@ -75,7 +76,9 @@ class Evictor:
                 self.pool,
                 held.slots,
                 targets.masked_fill_(dropped, -1),
-                held.log_weights + sample.log_weights,
+                (held.log_weights + sample.log_weights).clamp_(
+                    max=self.order.options.max_log_weight
+                ),
                 origins_of(held.positions, sample.counts),
             )
             lengths.append(kept.sum(-1))
@@ -122,12 +125,12 @@ class Evictor:
         eviction = self.order.eviction
         key_norms, value_norms = self.kernels.norms(self.pool, held.slots)
         candidates = Candidates(
-            positions=held.positions - eviction.start,
-            tokens=eviction.point - eviction.start,
+            positions=held.positions - eviction.first,
+            tokens=eviction.point - eviction.first,
             attention=(
                 torch.zeros_like(key_norms)
                 if self.attention is None
-                else self.shard.mean_of_copies(self.attention[layers])
+                else self.shard.over_copies(self.attention[layers], torch.mean)
             ),
             queries=eviction.point - eviction.scored_from,
             key_norms=key_norms,
@@ -135,19 +138,29 @@ class Evictor:
             first_layer=layers.start,
             first_head=self.shard.heads.start,
             all_heads=self.shard.gather,
+            probes=self._probes(layers),
         )
-        try:
-            scores = self._log_score(candidates, held.slots)
-        except ProposalError as error:
-            # The blocks have been given away, so something must be chosen. The report tells.
-            self.failure, scores = str(error), torch.zeros_like(key_norms)
-        options = self.order.options
-        return select(candidates, options, eviction.keep, eviction.number, attempt, scores)
+        scores = self._log_score(candidates, held.slots)
+        options, marked = self.order.options, self._marked(held.positions)
+        return select(candidates, options, eviction.keep, eviction.number, attempt, scores, marked)
+
+    def _probes(self, layers: slice) -> Tensor | None:
+        if self.probes is None:
+            return None
+        if Reads.MAXIMUM in self._proposal.reads:
+            return self.shard.over_copies(self.probes[layers], torch.amax)
+        return self.shard.over_copies(self.probes[layers], torch.sum).sqrt()
+
+    def _marked(self, positions: Tensor) -> Tensor | None:
+        """The entries in the order's protected spans, which follow an odd number of edges."""
+        if not self.order.protected:
+            return None
+        edges = upload(self.order.protected, positions.device).flatten()
+        return torch.bucketize(positions.contiguous(), edges, right=True) % 2 == 1
 
     def _log_score(self, candidates: Candidates, slots: Tensor) -> Tensor:
-        proposal = self._proposal
-        if not proposal.reads & (Reads.KEYS | Reads.VALUES):
-            return checked.log_score(proposal, candidates)
+        if not self._proposal.reads & (Reads.KEYS | Reads.VALUES):
+            return self._or_uniform(candidates)
         # A copy of all layers' keys would be as large as the cache itself.
         layers = (
             candidates.layer(
@@ -155,7 +168,15 @@ class Evictor:
             )
             for index, one in enumerate(slots.split(1))
         )
-        return torch.cat([checked.log_score(proposal, layer) for layer in layers])
+        return torch.cat([self._or_uniform(layer) for layer in layers])
+
+    def _or_uniform(self, candidates: Candidates) -> Tensor:
+        """The blocks have been given away, so something must be chosen. The report tells."""
+        try:
+            return checked.log_score(self._proposal, candidates)
+        except ProposalError as error:
+            self.failure = str(error)
+            return torch.zeros_like(candidates.key_norms)
 
     def _vectors(self, which: Reads, slots: Tensor) -> Tensor | None:
         if which not in self._proposal.reads:

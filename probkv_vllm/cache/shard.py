@@ -32,8 +32,8 @@ class Shard:
         """Each of the model's KV heads, once."""
         return self.gather(tensor)[:, :: self.copies]
 
-    def mean_of_copies(self, tensor: Tensor) -> Tensor:
+    def over_copies(self, tensor: Tensor, reduce: Callable[[Tensor, int], Tensor]) -> Tensor:
         """The same bits on every rank that holds the head, so that they keep the same entries."""
         if self.copies == 1:
             return tensor
-        return self.gather(tensor).unflatten(1, (-1, self.copies)).mean(2)[:, self.heads]
+        return reduce(self.gather(tensor).unflatten(1, (-1, self.copies)), 2)[:, self.heads]

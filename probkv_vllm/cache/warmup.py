@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from probkv_vllm.cache.shard import Shard
-from probkv_vllm.cache.store import ArenaStore, ScoredRow
+from probkv_vllm.cache.store import ArenaStore
+from probkv_vllm.cache.sums import ProbedRow, ScoredRow
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
 from probkv_vllm.options import Ask, Options
@@ -19,6 +20,7 @@ from probkv_vllm.planning.plan import plan
 from probkv_vllm.protocol.orders import Evict, Score
 
 _QUERIES = 2
+_FEWEST_TOKENS = 128
 
 
 class Widths(NamedTuple):
@@ -34,11 +36,11 @@ def warm_up(
     one_query: Tensor,  # [query heads, head_size], of the pool's type and device
     logits: Logits,
     tokens: int,
-    scope: str,
+    options: Options,
     widths: Widths | None = None,
 ) -> None:
     """Evict `tokens` positions. All of them alias block 0, and all of the arena block 1."""
-    geometry, device = shard.geometry, one_query.device
+    geometry, device, tokens = shard.geometry, one_query.device, max(tokens, _FEWEST_TOKENS)
     entries = one_query.new_zeros(2, geometry.slots_per_block, 2 * geometry.head_size)
     pool = Pool.over(entries, geometry)
     query = one_query.repeat(_QUERIES, 1, 1)
@@ -61,13 +63,16 @@ def warm_up(
     for sampler in ("priority", "multinomial"):
         store.forget("")
         # A low ratio keeps the most, and so takes the most memory.
-        options = Options.model_validate({"ratio": 0.01, "scope": scope, "sampler": sampler})
+        options = options.model_copy(update={"preset": "", "ratio": 0.01, "sampler": sampler})
         (eviction,) = plan(Ask(options=options), tokens + 1, 1, geometry).evictions
-        row = ScoredRow("", Score(options, eviction, tokens), 0, range(_QUERIES))
-        scoring = store.begin_scoring([row], _QUERIES)
-        kernels.score(pool, 0, query, batch(_QUERIES, tokens), logits, scoring)
         order = Evict(options, eviction, tail_blocks, [1] * eviction.blocks, ticket=0)
-        store.end_scoring({"": order})
+        operands = (pool, 0, query, batch(_QUERIES, tokens), logits)
+        row = ScoredRow("", Score(options, eviction, tokens), 0, range(_QUERIES))
+        for scoring in store.begin_scoring([row], _QUERIES):
+            kernels.score(*operands, scoring)
+        if options.probes:
+            probing = store.begin_probing([ProbedRow("", order, 0, range(_QUERIES))])
+            kernels.probe(*operands[:3], query, *operands[3:], probing)
         store.evict("", 0, order, pool)
     out = torch.empty_like(query)
     kernels.prefill(pool, 0, query, batch(_QUERIES, tokens + _QUERIES), logits, out)

@@ -5,11 +5,18 @@ from typing import Literal
 
 import torch
 from vllm.config import VllmConfig
-from vllm.utils.torch_utils import get_kv_cache_torch_dtype
+from vllm.platforms import current_platform
+from vllm.v1.kv_cache_interface import AttentionSpec
 
 from probkv_vllm.engine.names import BACKEND
 from probkv_vllm.options import ServerOptions
+from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.planning.geometry import Geometry
+
+# An H200 computes about 2,048 tokens of a 4B model in the time that the host takes to launch them.
+_CPU_SEGMENT, _GPU_SEGMENT = 1024, 2048
+# Rows in the table of runs, at 8 bytes each, that may be spent on segments below the default.
+_RUNS = 1 << 22
 
 
 def is_selected(config: VllmConfig) -> bool:
@@ -23,17 +30,40 @@ def server_options(config: VllmConfig) -> ServerOptions:
     return ServerOptions.parse(additional.get("probkv") if isinstance(additional, dict) else None)
 
 
-def geometry_of(config: VllmConfig, block_size: int | None = None) -> Geometry:
-    """The configured block size is final only once the engine has started."""
-    model, parallel = config.model_config, config.parallel_config
+def geometry_of(config: VllmConfig, spec: AttentionSpec, layers: int) -> Geometry:
+    """Of a cache group that has so many layers, each with this spec."""
     return Geometry(
-        layers=model.get_num_layers(parallel),
-        kv_heads=model.get_num_kv_heads(parallel),
-        head_size=model.get_head_size(),
-        block_size=block_size or config.cache_config.block_size,
-        itemsize=get_kv_cache_torch_dtype(config.cache_config.cache_dtype, model.dtype).itemsize,
-        model_kv_heads=model.get_total_num_kv_heads(),
+        layers=layers,
+        kv_heads=spec.num_kv_heads,
+        head_size=spec.head_size,
+        block_size=spec.block_size,
+        itemsize=spec.dtype.itemsize,
+        model_kv_heads=config.model_config.get_total_num_kv_heads(),
     )
+
+
+def capabilities_of(
+    config: VllmConfig, geometry: Geometry, no_echo: str | None = None, no_replay: str | None = None
+) -> Capabilities:
+    scheduler, size = config.scheduler_config, geometry.block_size
+    step, length = tokens_in_a_step(config), config.model_config.max_model_len
+    limits = (
+        _CPU_SEGMENT if current_platform.is_cpu() else _GPU_SEGMENT,
+        step - min(scheduler.max_num_seqs, step // 2),  # Decodes go on beside it.
+        server_options(config).max_global_entries // geometry.heads,
+    )
+    segment = min(limits) // size * size
+    if not segment:
+        no_echo = no_replay = "max_num_batched_tokens or max_global_entries holds no segment"
+    affordable = min(length // size + 1, _RUNS // (scheduler.max_num_seqs * geometry.heads))
+    most_segments = max(length // (segment or length) + 1, affordable)
+    return Capabilities(size, segment, step // size * size, most_segments, no_echo, no_replay)
+
+
+def tokens_in_a_step(config: VllmConfig) -> int:
+    scheduler = config.scheduler_config
+    most = scheduler.max_num_batched_tokens
+    return min(scheduler.max_num_scheduled_tokens or most, most)
 
 
 def kernel_family(device: torch.device) -> Literal["cpu", "gpu"]:

@@ -52,6 +52,7 @@ def check_config(config: VllmConfig) -> None:
             "returning routed experts": config.aux_output_config.enabled,
             "sleep mode": model.enable_sleep_mode,
             "a custom --scheduler-cls": scheduler and not str(scheduler).startswith(SCHEDULERS),
+            "batch invariance (VLLM_BATCH_INVARIANT)": envs.VLLM_BATCH_INVARIANT,
             "the Rust frontend": envs.VLLM_USE_RUST_FRONTEND,
             f"a max_model_len above {2**POSITION_BITS}": model.max_model_len > 2**POSITION_BITS,
             "MLA models": model.use_mla,

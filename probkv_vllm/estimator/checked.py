@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from probkv_vllm.proposals import Candidates, Proposal, ProposalError, Reads, installed
+from probkv_vllm.proposals.base import PROBES
 from probkv_vllm.proposals.registry import load_failures
 
 _Argument = TypeVar("_Argument")
@@ -66,6 +67,7 @@ def _made_up(reads: Reads, head_size: int) -> Candidates:
         queries=5,
         key_norms=keys.norm(dim=-1),
         value_norms=values.norm(dim=-1),
+        probes=torch.rand(present.shape, generator=random) if reads & PROBES else None,
         keys=keys if Reads.KEYS in reads else None,
         values=values if Reads.VALUES in reads else None,
     )

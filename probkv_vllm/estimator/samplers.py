@@ -25,6 +25,8 @@ class SamplerInput:
     keep: int  # a head's share
     scope: str
     randomness: Randomness
+    max_weight: float | None = None
+    pooled: bool = False  # π adds up to 1 over a pool, and not in each head
 
     @property
     def present(self) -> Tensor:
@@ -77,28 +79,33 @@ def priority(given: SamplerInput) -> Sample:
     """Priority sampling (Duffield, Lund and Thorup, 2007): unbiased, with an exact budget.
 
     Keep the highest π / u, with u uniform. If z is the highest that is not kept, w = max(1, z / π).
+    With u no lower than 1 / `max_weight`, no weight exceeds that, and entries below
+    z / `max_weight` are never kept: a little bias, for much less variance.
     """
     log_pi = given.floored()
     # Counted from the right, so that padding changes nothing.
     counters = torch.arange(log_pi.shape[-1], device=log_pi.device).flip(0)
     priorities = log_pi.clone()
     for slab in given.slabs():
-        priorities[slab] -= given.randomness.layers(slab).uniform(counters).log()
+        u = given.randomness.layers(slab).uniform(counters)
+        priorities[slab] -= (u.clamp_(min=1 / given.max_weight) if given.max_weight else u).log()
     kept, log_z = _highest(priorities, given)
     log_weights = (log_z - log_pi).clamp_(min=0).masked_fill_(given.protected, 0)
     return Sample(kept.long(), log_weights)
 
 
 def multinomial(given: SamplerInput) -> Sample:
-    """The paper's: m draws with replacement from each head's π, and w = c / (m π)."""
-    log_pi = given.floored().log_softmax(-1)
+    """The paper's: m draws with replacement from each π, and w = c / (m π)."""
+    log_pi = given.floored()
+    log_pi = (given.pools(log_pi) if given.pooled else log_pi).log_softmax(-1).view_as(log_pi)
     draws = _draws_for_budget(log_pi, given)
     m = given.spread(draws)
+    in_head, expected = _share_out(log_pi, draws, given) if given.pooled else (m, m)
     counts, log_weights = torch.empty_like(log_pi, dtype=torch.int64), torch.empty_like(log_pi)
     for slab in given.slabs():
         pi = log_pi[slab].double().softmax(-1)
-        drawn = multinomial_counts(pi, m[slab], given.randomness.layers(slab))
-        counts[slab], log_weights[slab] = drawn, (drawn / (m[slab] * pi)).log()
+        drawn = multinomial_counts(pi, in_head[slab], given.randomness.layers(slab))
+        counts[slab], log_weights[slab] = drawn, (drawn / (expected[slab] * pi)).log()
     protected = given.protected
     return Sample(counts.masked_fill_(protected, 1), log_weights.masked_fill_(protected, 0), draws)
 
@@ -115,6 +122,15 @@ def _highest(keys: Tensor, given: SamplerInput) -> tuple[Tensor, Tensor]:
     kept = torch.zeros_like(pools, dtype=torch.bool).scatter_(-1, winners, True)
     runner_up = pools.masked_fill_(kept, -math.inf).amax(-1)
     return kept.view_as(keys) & given.present, given.spread(runner_up)
+
+
+def _share_out(log_pi: Tensor, draws: Tensor, given: SamplerInput) -> tuple[Tensor, Tensor]:
+    """How many of its pool's draws fall in each head, and how many were expected to."""
+    mass = log_pi.logsumexp(-1, keepdim=True).double().exp()
+    # The complement of its first head's key gives a pool a stream of its own.
+    randomness = Randomness(~given.pools(given.randomness.keys)[:, None, :1])
+    counts = multinomial_counts(given.pools(mass)[:, None], draws[:, None, None], randomness)
+    return counts.view_as(mass), given.spread(draws) * mass
 
 
 def _draws_for_budget(log_pi: Tensor, given: SamplerInput) -> Tensor:  # [pools] float64

@@ -23,10 +23,12 @@ def select(
     eviction: int = 0,
     attempt: int = 0,
     scores: Tensor | None = None,
+    marked: Tensor | None = None,
 ) -> Sample:
     """Keep `keep` entries per head, on average. `eviction` and `attempt` key the randomness.
 
-    `scores` are the proposal's log-scores, if the caller already has them.
+    `scores` are the proposal's log-scores, if the caller already has them. `marked` entries are
+    protected, like the first and the last.
     """
     if scores is None:
         scores = checked.log_score(installed()[options.proposal], entries)
@@ -40,13 +42,17 @@ def select(
         heads=entries.first_head + torch.arange(heads, device=device),
     )
     protected = entries.protected(options.keep_first, options.keep_last)
+    if marked is not None:
+        protected |= marked
     log_pi = log_proposal(scores, entries, protected, options)
-    sample = SAMPLERS[options.sampler](
-        SamplerInput(log_pi, protected, keep, options.scope, randomness)
+    given = SamplerInput(
+        log_pi, protected, keep, options.scope, randomness, options.max_weight, options.probes
     )
+    sample = SAMPLERS[options.sampler](given)
     if not options.correction:
         return replace(sample, log_weights=torch.zeros_like(log_pi))
     # The bounds keep the reciprocal, and its product with 0, finite in float32.
     inverse = 1 / min(max(options.weight_temperature, 1e-30), 1e30)
-    tempered = sample.log_weights.mul_(inverse).clamp_(-_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT)
+    most = min(options.max_log_weight, _LARGEST_LOG_WEIGHT)
+    tempered = sample.log_weights.mul_(inverse).clamp_(-_LARGEST_LOG_WEIGHT, most)
     return replace(sample, log_weights=tempered)

@@ -32,7 +32,7 @@ class Kernels(Protocol):
     def score(
         self, pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits, scoring: Scoring
     ) -> None:
-        """Set `scoring.sums[layer, head, column of i]` to Σ_j query_weights[j] · p_j(i), where
+        """Add Σ_j query_weights[j] · p_j(i) to `scoring.sums[layer, head, column of i]`, where
         p_j is query j's causal corrected attention, averaged over the head's group."""
 
     def probe(

@@ -148,14 +148,15 @@ class Scoring:
     A task is (row, first token, tail start, tail column). It scores the row's queries from `first
     token`, an index into the step's tokens, to the row's last. Paged position p ≥ `tail start`
     has the column `tail column + p - tail start`, and the n entries of a head's runs have the n
-    columns just before `tail column`. Earlier paged positions are in the softmax but have none.
+    columns just before `tail column`, if `packed_columns`. Other entries are only in the softmax.
     """
 
     tasks: Tensor  # [tasks, 4] int64; no two tasks share a column
     query_weights: Tensor  # [tokens] float32
-    sums: Tensor  # [layers, kv_heads, columns] float32, contiguous, zero at first
+    sums: Tensor  # [layers, kv_heads, columns] float32, contiguous
     max_queries: int  # over the tasks
     max_columns: int  # over the tasks
+    packed_columns: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from probkv_vllm.options.ask import Ask
 from probkv_vllm.options.errors import OptionError
-from probkv_vllm.options.resolve import ServerOptions
 from probkv_vllm.options.schema import FIELD, Options
+from probkv_vllm.options.server import ServerOptions
 
 __all__ = ["FIELD", "Ask", "OptionError", "Options", "ServerOptions"]

@@ -5,9 +5,13 @@ import json
 import reprlib
 from collections.abc import Iterable
 
+from probkv_vllm.options.reasons import ReasonCode
+
 
 class OptionError(ValueError):
     """The options are wrong, or wrong for this prompt. The message is meant for the user."""
+
+    code = ReasonCode.UNSUITED_OPTION
 
 
 def shown(value: object) -> str:

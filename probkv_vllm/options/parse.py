@@ -1,6 +1,7 @@
 """Reads a `kv_compression` value, in any ordinary spelling, into the options that it sets."""
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,12 +14,17 @@ from probkv_vllm.options.schema import FIELD, Options
 Overrides = dict[str, Any]
 
 OFF: Overrides = {"ratio": 0.0}
+UNSET = "unset"
+"""As the value of an option, it clears what the server's default or its preset would give."""
 
 # Setting one of a pair replaces an inherited other; setting both is a contradiction.
 ALTERNATIVES = (("ratio", "budget"), ("evict_at", "evict_after_message"))
 
 _LONGEST_TEXT = 4096
-_WORDS = ("preset", "proposal", "sampler", "scope", "window", "report", "correction", "keep_system")
+_WORDS = (
+    "preset", "proposal", "sampler", "scope", "window", "report", "evict_at",
+    "correction", "keep_system", "keep_prompt",
+)  # fmt: skip
 
 
 def canonical(name: str) -> str:
@@ -35,10 +41,15 @@ def parse(value: object, where: str = FIELD) -> Overrides | None:
         return dict(OFF)
     if value is True or not isinstance(value, Mapping | int | float | str):
         raise OptionError(
-            f'{where} must be an object such as {{"ratio": 0.75}}, a ratio, or false; '
+            f'{where} must be an object such as {{"ratio": 0.75}}, a ratio, a preset, or false; '
             f"got {shown(value)}."
         )
-    given = _named(value, where) if isinstance(value, Mapping) else {"ratio": value}
+    if isinstance(value, Mapping):
+        given = _named(value, where)
+    else:
+        given = {"ratio": value} if _is_number(value) else _named({"preset": value}, where)
+    # A preset may itself be called so.
+    cleared = {name: given.pop(name) for name in given.keys() - {"preset"} if given[name] == UNSET}
     try:
         overrides = Options.model_validate(given).model_dump(exclude_unset=True)
     except ValidationError as error:
@@ -60,7 +71,12 @@ def parse(value: object, where: str = FIELD) -> Overrides | None:
             f"{where}.ratio of 0 turns compression off, but max_entries asks for it. "
             "Leave one of them out."
         )
-    return overrides
+    return overrides | cleared
+
+
+def _is_number(value: object) -> bool:
+    """Any other text is the name of a preset."""
+    return not isinstance(value, str) or bool(re.fullmatch(r"[-+\d.,e%\s]*|[-+]?(nan|inf)", value))
 
 
 def _from_text(text: str, where: str) -> object:
@@ -72,7 +88,7 @@ def _from_text(text: str, where: str) -> object:
     except (ValueError, RecursionError) as error:
         if text.startswith(("{", "[")):
             raise OptionError(f"{where} is not valid JSON ({error}); got {shown(text)}.") from None
-        return text  # Perhaps "75%" or ".75".
+        return text  # Perhaps "75%", ".75" or a name.
 
 
 def _named(value: Mapping[Any, Any], where: str) -> Overrides:
@@ -87,11 +103,20 @@ def _named(value: Mapping[Any, Any], where: str) -> Overrides:
         if name in given:
             raise OptionError(f"{where}.{name} is given twice, once as {shown(key)}.")
         if setting is not None:
-            given[name] = _respelt(name, setting.strip()) if isinstance(setting, str) else setting
+            given[name] = _respelt(name, setting)
     return given
 
 
-def _respelt(name: str, text: str) -> object:
+def _respelt(name: str, value: object) -> object:
+    if isinstance(value, str) and canonical(value) == UNSET:
+        return UNSET
+    if name == "keep_roles":
+        roles = re.findall(r"[^][\s,'\"]+", value) if isinstance(value, str) else value
+        if isinstance(roles, list | tuple) and all(isinstance(role, str) for role in roles):
+            return sorted(set(map(canonical, roles)))
+    if not isinstance(value, str):
+        return value
+    text = value.strip()
     if name == "evict_after_message" and text.startswith("[") and text.endswith("]"):
         return text[1:-1].split(",", 2)
     # A minus sign is not a hyphen.

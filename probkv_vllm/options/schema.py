@@ -1,11 +1,12 @@
-"""Every option, with its values and its default, which is the `balanced` preset's."""
+"""Every option, with its values and its default, which is the `recent` preset's."""
 
-from typing import Annotated, Any, Literal, cast
+import math
+from typing import Annotated, Any, Literal, cast, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from probkv_vllm.proposals import Reads, installed
-from probkv_vllm.proposals.base import PROPOSALS
+from probkv_vllm.proposals.base import PROBES, PROPOSALS
 
 FIELD = "kv_compression"
 
@@ -14,6 +15,9 @@ LEAST_MAX_ENTRIES = 64
 LEAST_ROLLING_GAP = 16
 # Scoring's memory is taken in turns, and a turn lasts as many steps as it scores generated tokens.
 MAX_GENERATED_WINDOW = 256
+AUTO = "auto"
+# What a client that knows nothing of compression keeps whole, and the least that is worth evicting.
+AUTO_TAIL = LEAST_EVICTED = 256
 
 
 def _not_boolean(value: object) -> object:
@@ -41,6 +45,8 @@ Positive = Annotated[int, Field(ge=1, lt=2**63), _Number]
 Cap = Annotated[int, Field(ge=LEAST_MAX_ENTRIES, lt=2**63), _Number]
 Share = Annotated[float, Field(ge=0, le=1), _Number, BeforeValidator(_percent)]
 Ratio = Annotated[float, Field(ge=0, lt=1), _Number, BeforeValidator(_percent)]
+Weight = Annotated[float, Field(ge=1), _Number]
+Role = Literal["system", "developer", "user", "assistant", "tool"]
 Temperature = Annotated[float, Field(gt=0), _Number]
 
 
@@ -85,8 +91,16 @@ class Options(BaseModel):
     scope: Literal["global", "layer", "head"] = _option(
         "layer", "one of global, layer, head", "Which heads share one budget."
     )
+    segment: Count = _option(
+        0, "a multiple of the block size, or 0", "Evict each stretch of this many tokens by itself."
+    )
     window: Positive | Literal["all"] = _option(
         64, 'an integer of at least 1, or "all"', "How many of the last queries are scored."
+    )
+    window_mix: Share = _option(
+        0.0,
+        "from 0 to 1",
+        "With echo or replay: the window's share of the last segment's proposal.",
     )
     pooling: Positive = _option(
         21, "an odd integer of at least 1", "The width of a moving average over the scores."
@@ -94,6 +108,12 @@ class Options(BaseModel):
     pooling_mix: Share = _option(0.5, "from 0 to 1", "That average's share of the score.")
     keep_first: Count = _option(4, "an integer of at least 0", "First entries always kept.")
     keep_last: Count = _option(32, "an integer of at least 0", "Last entries always kept.")
+    keep_prompt: bool = _option(
+        False, "true or false", "Under max_entries, keep a prompt of up to half of it whole."
+    )
+    keep_roles: tuple[Role, ...] = _option(
+        (), f"a list of {', '.join(get_args(Role))}", "For chat: messages that are always kept."
+    )
     proposal_temperature: Temperature = _option(
         1.0, "a finite number above 0", "Above 1, it flattens the proposal."
     )
@@ -102,6 +122,9 @@ class Options(BaseModel):
     )
     weight_temperature: Temperature = _option(
         1.0, "a finite number above 0", "Divides the log-weights."
+    )
+    max_weight: Weight | None = _option(
+        None, "a finite number of at least 1", "With the priority sampler: no weight exceeds it."
     )
     correction: bool = _option(True, "true or false", "False sets every weight to 1.")
     seed: Integer = _option(0, "a 64-bit integer", "Keys the sampler's random numbers.")
@@ -114,8 +137,10 @@ class Options(BaseModel):
     keep_system: bool = _option(
         True, "true or false", "Leading system messages and tools stay whole."
     )
-    evict_at: Integer = _option(
-        -1, "an integer", "The eviction point, in tokens. Negative counts from the prompt's end."
+    evict_at: Integer | Literal["auto"] = _option(
+        -1,
+        'an integer, or "auto"',
+        "The eviction point, in tokens. Negative counts from the prompt's end.",
     )
     evict_after_message: Integer | tuple[Integer, Integer] | None = _option(
         None, "a message's index, or a pair [message, part]", "For chat: the eviction point."
@@ -137,9 +162,18 @@ class Options(BaseModel):
         return installed()[self.proposal].reads
 
     @property
+    def probes(self) -> bool:
+        """Whether the proposal asks what the model would need to repeat the text."""
+        return bool(self.reads & PROBES)
+
+    @property
+    def max_log_weight(self) -> float:
+        return math.log(self.max_weight or math.inf)
+
+    @property
     def scored_queries(self) -> int | None:
         """How many of the last queries the proposal reads; None for all of them."""
         fixed = PROPOSALS[self.proposal]
-        if fixed is not None:
+        if fixed is not None and not self.window_mix:
             return fixed
         return None if self.window == "all" else self.window

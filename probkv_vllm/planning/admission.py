@@ -1,15 +1,21 @@
 """Refuses, before the engine sees it, a request that it could not serve."""
 
 from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
+from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.options.schema import MAX_GENERATED_WINDOW
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.plan import Plan, plan
+from probkv_vllm.proposals import Reads
 
 MAX_REPORTED_ENTRIES = 1_000_000
+# Numbers in one layer's keys that take about as much scratch memory as one entry of `global` scope.
+_KEY_NUMBERS_PER_ENTRY = 8
 
 
 class DoesNotFitError(OptionError):
     """The request needs too much memory. With a shorter output, it might not."""
+
+    code = ReasonCode.DOES_NOT_FIT
 
 
 def admit(
@@ -23,9 +29,11 @@ def admit(
 ) -> Ask:
     """Refuse what the engine could not serve. The server's default steps aside instead."""
     try:
-        planned = plan(ask, prompt_tokens, max_tokens, geometry)
+        ask = _with_segments_that_fit(ask, prompt_tokens, geometry, pool_blocks)
+        planned = plan(ask, prompt_tokens, max_tokens, geometry, server.engine.most_segments)
         if planned.evictions:
             _check_budget(planned, server)
+            _check_lone_segment(planned, server)
             _check_window(planned)
             _check_report(planned, choices)
             _check_scratch(planned, server)
@@ -34,8 +42,23 @@ def admit(
     except OptionError as error:
         if not ask.by_default:
             raise
-        ask = ask.model_copy(update={"reason": str(error)})
+        ask = ask.declined(str(error), error.code)
     check_plain_fit(prompt_tokens, max_tokens, geometry, pool_blocks)
+    return ask
+
+
+def _with_segments_that_fit(ask: Ask, tokens: int, geometry: Geometry, pool_blocks: int) -> Ask:
+    """In a pool of only a few segments, shorter ones let a longer prompt through."""
+    # Not even a replay's peak is more than a few times the prompt.
+    if not ask.default_segment or 4 * geometry.paged_blocks(0, tokens) <= pool_blocks:
+        return ask
+    for halvings in range(3):
+        if (segment := ask.options.segment >> halvings) % geometry.block_size:
+            break
+        options = ask.options.model_copy(update={"segment": segment})
+        shorter = ask.model_copy(update={"options": options})
+        if plan(shorter, tokens, 1, geometry).peak_blocks(tokens) <= pool_blocks:
+            return shorter
     return ask
 
 
@@ -51,6 +74,16 @@ def check_plain_fit(
         )
 
 
+def check_whole_report(entries: int, server: ServerOptions) -> None:
+    """`entries` are listed over all prompts of one request."""
+    if server.max_reported_entries and entries > server.max_reported_entries:
+        raise OptionError(
+            f'{FIELD}.report "entries" lists at most {server.max_reported_entries} entries for a '
+            "whole request on this server (max_reported_entries). Send fewer prompts at once, or "
+            'ask for "heads".'
+        )
+
+
 def _check_budget(planned: Plan, server: ServerOptions) -> None:
     options = planned.options
     if options.budget and planned.covered and server.max_ratio is not None:
@@ -60,6 +93,15 @@ def _check_budget(planned: Plan, server: ServerOptions) -> None:
                 f"{FIELD}.budget must be at least {least} for this prompt, as this server's "
                 f"max_ratio is {server.max_ratio}; got {options.budget}."
             )
+
+
+def _check_lone_segment(planned: Plan, server: ServerOptions) -> None:
+    options, engine = planned.options, server.engine
+    if options.probes and not options.segment and planned.covered > engine.longest_segment:
+        raise OptionError(
+            f"{FIELD}.segment of 0 makes one segment of {planned.covered} tokens, and "
+            f"{options.proposal} takes at most {engine.longest_segment}, the tokens in one step."
+        )
 
 
 def _check_window(planned: Plan) -> None:
@@ -72,15 +114,7 @@ def _check_window(planned: Plan) -> None:
 
 
 def _check_report(planned: Plan, choices: int) -> None:
-    """The engine lists them again for each choice, and each eviction that may be its last."""
-    if planned.options.report != "entries":
-        return
-    geometry, first = planned.geometry, planned.reportable.start
-    kept = sum(
-        series.first.keep * len(range(max(series.numbers.start, first), series.numbers.stop))
-        for series in planned.evictions.series
-    )
-    entries = choices * kept * geometry.layers * geometry.model_kv_heads
+    entries = choices * planned.listed_entries
     if entries > MAX_REPORTED_ENTRIES:
         raise OptionError(
             f'{FIELD}.report "entries" lists at most {MAX_REPORTED_ENTRIES} entries, over all '
@@ -89,17 +123,30 @@ def _check_report(planned: Plan, choices: int) -> None:
         )
 
 
+def most_key_columns(geometry: Geometry, server: ServerOptions) -> int:
+    """For a proposal that reads keys or values, which gets a copy of one layer's at a time."""
+    numbers = geometry.kv_heads * geometry.head_size
+    return _KEY_NUMBERS_PER_ENTRY * server.max_global_entries // numbers
+
+
 def _check_scratch(planned: Plan, server: ServerOptions) -> None:
     """Other scopes go a few layers at a time, but `global` holds scores for all of them at once."""
-    if planned.options.scope != "global":
-        return
+    options, geometry = planned.options, planned.geometry
     lasts = (series.last for series in planned.evictions.series)
     columns = max(last.columns(planned.longest_run(last)) for last in lasts)
-    most = server.max_global_entries // planned.geometry.heads
-    if columns > most:
+    if options.scope == "global" and columns > (
+        most := server.max_global_entries // geometry.heads
+    ):
         raise DoesNotFitError(
             f'{FIELD}.scope "global" covers at most {most} tokens on this server '
-            f'(max_global_entries), and this request reaches {columns}. Use "layer".'
+            f'(max_global_entries), and this request reaches {columns}. Use "layer", or a segment '
+            "of that length."
+        )
+    reads_vectors = options.reads & (Reads.KEYS | Reads.VALUES)
+    if reads_vectors and columns > (most := most_key_columns(geometry, server)):
+        raise DoesNotFitError(
+            f"{FIELD}.proposal {options.proposal} reads at most {most} tokens at once on this "
+            f"server (max_global_entries), and this request reaches {columns}. Set segment."
         )
 
 

@@ -5,6 +5,7 @@ and a plan costs the same to make and to consult however long its request may ru
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -15,7 +16,11 @@ from probkv_vllm.planning.geometry import Geometry, ceil_div
 
 @dataclass(frozen=True)
 class Eviction:
-    """One eviction. It covers what the last one kept, and positions `tail_start` to `point`."""
+    """One eviction, of positions `tail_start` to `point`.
+
+    A segment's arena joins the earlier ones in a *chain*. Any other eviction also covers what the
+    last one kept, and its arena replaces that one's.
+    """
 
     number: int
     start: int
@@ -29,10 +34,25 @@ class Eviction:
     """The most entries that the sampler may keep, over one rank's heads."""
     blocks: int
     """The arena that holds them."""
+    chained: bool = False
+    earlier_blocks: int = 0
+    """The arenas before it in the chain."""
+    scratch_blocks: int = 0
+    """For the entries of a replay, which last one step."""
+
+    @property
+    def first(self) -> int:
+        """The first position that it covers."""
+        return self.tail_start if self.chained else self.start
+
+    @property
+    def held_blocks(self) -> int:
+        """All of the request's arenas, once it is done."""
+        return self.earlier_blocks + self.blocks
 
     def columns(self, longest_run: int) -> int:
         """The most entries that it covers in one head, given the last eviction's longest run."""
-        return longest_run + self.point - self.tail_start
+        return (0 if self.chained else longest_run) + self.point - self.tail_start
 
 
 @dataclass(frozen=True)
@@ -77,7 +97,7 @@ class Evictions:
     series: tuple[Series, ...] = ()
 
     def __len__(self) -> int:
-        return sum(series.count for series in self.series)
+        return self.series[-1].numbers.stop if self.series else 0
 
     def __iter__(self) -> Iterator[Eviction]:
         return (series.numbered(number) for series in self.series for number in series.numbers)
@@ -88,11 +108,18 @@ class Evictions:
         raise IndexError(number)
 
     def get(self, number: int) -> Eviction | None:
-        return next((s.numbered(number) for s in self.series if number in s.numbers), None)
+        if not 0 <= number < len(self):
+            return None
+        index = bisect_right(self.series, number, key=lambda series: series.first.number)
+        return self.series[index - 1].numbered(number)
 
     def up_to(self, position: int) -> int:
         """How many have their point at or before `position`."""
-        return sum(series.up_to(position) for series in self.series)
+        begun = bisect_right(self.series, position, key=lambda series: series.first.point)
+        if not begun:
+            return 0
+        series = self.series[begun - 1]
+        return series.first.number + series.up_to(position)
 
 
 def place(
@@ -113,9 +140,8 @@ def place(
             at, until, kept = int(full_at), point - 1 if keep else last_point, options.evict_to
         else:
             return Evictions(tuple(placed))
-        capacity = _capacity(options, geometry, kept, packed + at - tail_start)
-        queries = options.scored_queries
-        scored_from = tail_start if queries is None else max(tail_start, at - queries)
+        capacity = capacity_for(options, geometry, kept, packed + at - tail_start)
+        scored_from = window_start(options, tail_start, at)
         blocks = geometry.packed_blocks(capacity)
         first = Eviction(number, start, tail_start, at, scored_from, kept, capacity, blocks)
         # One that leaves as much as it found is followed by its like.
@@ -125,7 +151,12 @@ def place(
         number, tail_start, packed = number + count, placed[-1].last.point, left
 
 
-def _capacity(options: Options, geometry: Geometry, keep: int, covered: int) -> int:
+def window_start(options: Options, tail_start: int, point: int) -> int:
+    queries = options.scored_queries
+    return tail_start if queries is None else max(tail_start, point - queries)
+
+
+def capacity_for(options: Options, geometry: Geometry, keep: int, covered: int) -> int:
     budget = keep * geometry.heads
     if options.sampler != "multinomial":
         return budget

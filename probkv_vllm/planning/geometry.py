@@ -14,7 +14,10 @@ def ceil_div(numerator: int, denominator: int) -> int:
 
 @dataclass(frozen=True)
 class Geometry:
-    """The cache of one tensor-parallel rank. A block holds `block_size` tokens of every head."""
+    """The packed cache group, on one tensor-parallel rank.
+
+    A block holds `block_size` tokens of every head in the group's layers.
+    """
 
     layers: int
     kv_heads: int

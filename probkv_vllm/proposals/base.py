@@ -31,6 +31,15 @@ class Reads(Flag):
     NORMS = auto()
     KEYS = auto()
     VALUES = auto()
+    ECHO = auto()
+    """`Candidates.probes`, from the segment's own queries, as if each came after the segment."""
+    REPLAY = auto()
+    """The same, from the queries of a forward pass that repeats the segment."""
+    MAXIMUM = auto()
+    """With `REPLAY`: the probes' highest attention, and not the root of their squares."""
+
+
+PROBES = Reads.ECHO | Reads.REPLAY
 
 
 class Proposal(ABC):
@@ -65,4 +74,7 @@ class Proposal(ABC):
 
     @abstractmethod
     def log_score(self, entries: Candidates) -> Tensor:  # [layers, heads, columns]
-        """Up to a constant for each head. Logarithms, because `knorm` would underflow."""
+        """Up to a constant for each head or, with probes, for all that pool their budgets.
+
+        Logarithms, because `knorm` would underflow.
+        """

@@ -22,6 +22,37 @@ class Harmonic:
         return 1 / age
 
 
+class Echo(Harmonic, Proposal, name="echo"):
+    """What the model would look at to repeat the segment, with no further forward pass.
+
+    The root of the squares is the paper's π_min when any one of the probes may come. The probes
+    follow EchoPress (arXiv 2610.00412), and the prior serves `window_mix`.
+    """
+
+    reads = Reads.ECHO | Reads.NORMS
+
+    def log_score(self, entries: Candidates) -> Tensor:
+        assert entries.probes is not None
+        norms = entries.value_norms
+        return entries.probes.log() + (norms / norms.mean(-1, keepdim=True)).log()
+
+
+class Replay(Echo, name="replay"):
+    """What it does look at, when it is made to repeat the segment."""
+
+    reads = Reads.REPLAY | Reads.NORMS
+
+
+class KVzip(Harmonic, Proposal, name="kvzip"):
+    """The most attention that an entry gets in that repetition (Kim et al., 2025)."""
+
+    reads = Reads.REPLAY | Reads.MAXIMUM
+
+    def log_score(self, entries: Candidates) -> Tensor:
+        assert entries.probes is not None
+        return entries.probes.log()
+
+
 class MinVariance(Proposal, name="min_var"):
     """Attention times value norm: the least variance for the last query. The paper's π_min."""
 

@@ -40,6 +40,8 @@ class Candidates:
     keys: Tensor | None = None
     values: Tensor | None = None
     """[layers, heads, columns, head_size] in float32, as stored, and zeros in padding."""
+    probes: Tensor | None = None
+    """sqrt(Σ_j p_j(i)²) over the probes, in all of the KV head's query heads."""
 
     @cached_property
     def present(self) -> Tensor:
@@ -59,6 +61,7 @@ class Candidates:
             key_norms=self.key_norms[one],
             value_norms=self.value_norms[one],
             first_layer=self.first_layer + index,
+            probes=None if self.probes is None else self.probes[one],
             keys=keys,
             values=values,
         )

@@ -4,16 +4,16 @@ from dataclasses import dataclass, field
 
 from probkv_vllm.options import Options
 from probkv_vllm.planning.evictions import Eviction
-from probkv_vllm.protocol.report import ArenaSummary
+from probkv_vllm.planning.protection import Spans
+from probkv_vllm.protocol.answers import ArenaSummary
 
 
 @dataclass(frozen=True)
 class Attach:
-    """Before the step: start from an arena that an earlier request packed."""
+    """Before the step: start from arenas that earlier requests packed, the last by `eviction`."""
 
     eviction: Eviction
-    arena_blocks: list[int]
-    packed: ArenaSummary
+    arenas: list[tuple[list[int], ArenaSummary]]
     ticket: int
     list_entries: bool
 
@@ -28,8 +28,19 @@ class Score:
 
 
 @dataclass(frozen=True)
+class Replay:
+    """Tokens to run from the eviction point on, whose entries go to the table's last blocks."""
+
+    tokens: list[int]
+    block_table: list[int]
+
+
+@dataclass(frozen=True)
 class Evict:
-    """After the step: pack. The scheduler has already released all but the arena."""
+    """After the step: pack. The scheduler has already released all but the arena.
+
+    For echo, the step holds the whole segment.
+    """
 
     options: Options
     eviction: Eviction
@@ -37,6 +48,8 @@ class Evict:
     arena_blocks: list[int]
     ticket: int
     list_entries: bool = False
+    protected: Spans = ()
+    replay: Replay | None = None
 
 
 @dataclass(frozen=True)

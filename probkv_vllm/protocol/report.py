@@ -1,51 +1,24 @@
 """What happened to a request, counted from what was stored."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from pydantic import BaseModel, Field
 
 from probkv_vllm.options import Options
+from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.planning.plan import Plan
-
-
-@dataclass(frozen=True)
-class Entries:
-    """Every kept entry, as [layer][head][entry], in order of position."""
-
-    positions: list[list[list[int]]]
-    counts: list[list[list[int]]]
-    log_weights: list[list[list[float]]]
-
-
-@dataclass(frozen=True)
-class ArenaSummary:
-    """What the workers stored in an arena, over all tensor-parallel ranks."""
-
-    kept_per_head: list[list[int]]
-    samples: int | None
-    seconds: float = 0.0
-    entries: Entries | None = None
-    failure: str | None = None
-    """How the proposal failed, if it did."""
-
-    @property
-    def kept(self) -> int:
-        return sum(map(sum, self.kept_per_head))
-
-    @property
-    def longest_run(self) -> int:
-        return max(map(max, self.kept_per_head))
+from probkv_vllm.protocol.answers import ArenaSummary
 
 
 class Report(BaseModel):
-    """The `kv_compression` field of a response. Its figures describe the last eviction."""
+    """The `kv_compression` field of a response. Its figures describe the last packed cache."""
 
     applied: bool
     reason: str | None = Field(
-        default=None, description="Why nothing was evicted, or how the proposal failed."
+        default=None, description="Why nothing was evicted, or not as configured."
     )
+    reason_code: ReasonCode | None = Field(default=None, description="The same, for programs.")
     options: Options = Field(description="All of them, resolved. Send them back to pin them.")
     start: int = Field(default=0, description="The first position that the eviction covers.")
     tokens: int = Field(default=0, description="The eviction point.")
@@ -61,7 +34,10 @@ class Report(BaseModel):
     )
     evictions: int = 0
     reused: bool = Field(
-        default=False, description="Whether the packed prefix cache spared the prefill."
+        default=False, description="Whether every arena came from earlier requests."
+    )
+    reused_tokens: int = Field(
+        default=0, description="The prompt tokens that came from earlier requests' arenas."
     )
     kept_per_head: list[list[int]] | None = None
     positions: list[list[list[int]]] | None = None
@@ -69,17 +45,32 @@ class Report(BaseModel):
     log_weights: list[list[list[float]]] | None = None
 
 
-def not_applied(options: Options, reason: str) -> dict[str, Any]:
-    return _as_json(Report(applied=False, reason=reason, options=options))
+def not_applied(options: Options, reason: str, code: ReasonCode) -> dict[str, Any]:
+    return _as_json(Report(applied=False, reason=reason, reason_code=code, options=options))
 
 
-def applied(plan: Plan, eviction: Eviction, packed: ArenaSummary, reused: bool) -> dict[str, Any]:
+def applied(
+    plan: Plan,
+    eviction: Eviction,
+    packed: ArenaSummary,
+    reused: bool,
+    reused_tokens: int,
+    set_aside: str | None,
+) -> dict[str, Any]:
+    """`packed` is all that the request holds after `eviction`."""
     geometry, start, point = plan.geometry, eviction.start, eviction.point
     before = (point - start) * geometry.layers * geometry.model_kv_heads
+    reason, code = set_aside, ReasonCode.UNSUITED_OPTION
+    if packed.failure:
+        reason, code = (
+            f"{packed.failure} Entries were chosen without it.",
+            ReasonCode.PROPOSAL_FAILED,
+        )
     report = _as_json(
         Report(
             applied=True,
-            reason=packed.failure and f"{packed.failure} Entries were chosen without it.",
+            reason=reason,
+            reason_code=code if reason else None,
             options=plan.options,
             start=start,
             tokens=point,
@@ -87,11 +78,11 @@ def applied(plan: Plan, eviction: Eviction, packed: ArenaSummary, reused: bool) 
             entries_before=before,
             entries_kept=packed.kept,
             blocks_before=geometry.paged_blocks(start, point),
-            # The block that holds the eviction point stays, as the start of the tail.
-            blocks_after=eviction.blocks + geometry.paged_blocks(point, point),
+            blocks_after=plan.blocks_after(eviction),
             samples=packed.samples,
             evictions=eviction.number + 1,
             reused=reused,
+            reused_tokens=reused_tokens,
         )
     )
     # The long lists bypass pydantic, which would hold up the engine to copy them.

@@ -6,8 +6,8 @@ from typing import Any
 from vllm.v1.core.sched.output import SchedulerOutput
 from vllm.v1.outputs import AsyncModelRunnerOutput, ModelRunnerOutput
 
+from probkv_vllm.protocol.answers import ArenaSummary
 from probkv_vllm.protocol.orders import Orders
-from probkv_vllm.protocol.report import ArenaSummary
 
 _ATTRIBUTE = "probkv_orders"
 _NO_ORDERS = Orders()

@@ -19,10 +19,14 @@ class Call:
     """Inside `with call:`, the renderer and the gate find it, however vLLM's route reaches them."""
 
     ask: Ask | None
+    """As far as it is known without the prompt."""
+    field_and_preset: tuple[object, str | None] = (False, None)
     open_ended: bool = False
     """The client set no limit on the output, so vLLM chose one."""
     reports: dict[int, dict[str, Any]] = field(default_factory=dict)
     """By the index of the choice, once that has finished."""
+    listed_entries: dict[int, int] = field(default_factory=dict)
+    """What the reports will list, by the `id` of each prompt so far."""
     _choices: int = 0
 
     @staticmethod

@@ -9,11 +9,13 @@ from functools import cache, wraps
 from types import ModuleType
 from typing import Any
 
+from wrapt import register_post_import_hook
+
 from probkv_vllm.engine.config import is_selected
 from probkv_vllm.server import conversation, outputs, serving
 from probkv_vllm.server.call import Call
-from probkv_vllm.server.gate import ENGINE_POOLS, Gate
-from probkv_vllm.server.imports import when_imported
+from probkv_vllm.server.engines import note_engine
+from probkv_vllm.server.gate import Gate
 
 _OPENAI = "vllm.entrypoints.openai"
 
@@ -22,7 +24,7 @@ _OPENAI = "vllm.entrypoints.openai"
 def install() -> None:
     for module, patch in {
         "vllm.v1.engine.input_processor": _gate_every_request,
-        "vllm.v1.engine.core_client": _note_each_pool,
+        "vllm.v1.engine.core_client": _note_each_engine,
         "vllm.v1.engine.async_llm": _refuse_early_and_collect_reports,
         "vllm.renderers.base": _locate_messages,
         "vllm.v1.engine.output_processor": _latch_reports,
@@ -32,9 +34,11 @@ def install() -> None:
         f"{_OPENAI}.chat_completion.batch_serving": _serve_chat_batches,
         f"{_OPENAI}.completion.serving": _serve_completions,
         f"{_OPENAI}.responses.serving": _serve_responses,
+        f"{_OPENAI}.models.serving": _list_presets,
+        "vllm.entrypoints.anthropic.serving": _serve_messages,
         "vllm.entrypoints.launchers.app": _extend_the_app,
     }.items():
-        when_imported(module, patch)
+        register_post_import_hook(patch, module)
 
 
 def _around(owner: Any, name: str) -> Callable[[Callable[..., Any]], None]:
@@ -53,7 +57,7 @@ def _gate_every_request(module: ModuleType) -> None:
     @_around(module.InputProcessor, "__init__")
     def initialise(original: Any, self: Any, *args: Any, **kwargs: Any) -> None:
         original(self, *args, **kwargs)
-        self.probkv_gate = Gate(self.vllm_config)
+        self.probkv_gate = Gate(self.vllm_config, self.renderer.tokenizer)
 
     @_around(module.InputProcessor, "process_inputs")
     def process_inputs(
@@ -65,16 +69,14 @@ def _gate_every_request(module: ModuleType) -> None:
         return request
 
 
-def _note_each_pool(module: ModuleType) -> None:
-    """Retired when the frontend keeps each data-parallel engine's blocks, and not just the sum."""
+def _note_each_engine(module: ModuleType) -> None:
+    """Retired when the frontend keeps what each engine says as it starts, and not just sums."""
 
     @_around(module.MPClient, "_apply_ready_response")
     def apply_ready_response(original: Any, self: Any, payload: bytes) -> None:
-        config, cache = self.vllm_config, self.vllm_config.cache_config
-        before = cache.num_gpu_blocks or 0
         original(self, payload)
-        if is_selected(config) and (blocks := (cache.num_gpu_blocks or 0) - before):
-            vars(config).setdefault(ENGINE_POOLS, []).append(blocks)
+        if is_selected(self.vllm_config) and payload:
+            note_engine(self.vllm_config, payload)
 
 
 def _refuse_early_and_collect_reports(module: ModuleType) -> None:
@@ -118,6 +120,11 @@ def _latch_reports(module: ModuleType) -> None:
         outputs.latch(engine_core_outputs, self.request_states)
         return original(self, engine_core_outputs, *args, **kwargs)
 
+    @_around(module.OutputProcessor, "update_scheduler_stats")
+    def update_scheduler_stats(original: Any, self: Any, scheduler_stats: Any) -> None:
+        outputs.read_gauges(scheduler_stats)
+        original(self, scheduler_stats)
+
     @_around(module.RequestState, "_new_completion_output")
     def new_completion_output(original: Any, self: Any, *args: Any, **kwargs: Any) -> Any:
         completion = original(self, *args, **kwargs)
@@ -148,7 +155,7 @@ def _keep_offline_beams_plain(module: ModuleType) -> None:
 
 
 def _serve_chat(module: ModuleType) -> None:
-    """Retired, like the next three, when a plugin can add fields to requests and responses.
+    """Retired, like the next four, when a plugin can add fields to requests and responses.
 
     Anthropic's and Cohere's routes come through here too.
     """
@@ -176,13 +183,23 @@ def _serve_responses(module: ModuleType) -> None:
         return original(self, **kwargs)
 
 
+def _serve_messages(module: ModuleType) -> None:
+    _around(module.AnthropicServingMessages, "messages_full_converter")(serving.report_in_message)
+
+
+def _list_presets(module: ModuleType) -> None:
+    """Retired when a plugin can add names for a model."""
+    _around(module.OpenAIServingModels, "show_available_models")(serving.list_presets)
+
+
 def _extend_the_app(module: ModuleType) -> None:
     """Retired when endpoint plugins load by default, and can add a dependency to vLLM's routes."""
 
     @_around(module, "register_api_routers")
     def register_api_routers(original: Any, args: Any, app: Any, *rest: Any, **kw: Any) -> None:
-        from probkv_vllm.server import openapi, routes
+        from probkv_vllm.server import openapi, routes, splicing
 
         routes.guard(app)
         openapi.extend(app)
+        app.add_middleware(splicing.SpliceReports)
         original(args, app, *rest, **kw)

@@ -5,27 +5,27 @@ rendered again with a marker at the place, and the tokens that agree up to the m
 """
 
 import asyncio
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any
 
 from probkv_vllm.options import FIELD, Ask, OptionError
+from probkv_vllm.server.markers import MARKER, Message, marked_end, marked_start, parts_of
+from probkv_vllm.server.roles import role_spans
 
-Message = dict[str, Any]
+Places = dict[str, Any]
+"""Fields of an `Ask`."""
 
-# In a rendered prompt: a function that completes an `Ask` for it.
+# In a rendered prompt: a function that finds the places that an `Ask` needs in it.
 _LOCATE = "probkv_locate"
-# Letters and digits, which no template trims or escapes. Random, so that no prompt contains it.
-_MARKER = "Z" + uuid.uuid4().hex
 _OPTION = f"{FIELD}.evict_after_message"
 
 
 def located(ask: Ask, prompt: object) -> Ask:
     """`ask`, with its places in this prompt if that was rendered from a chat."""
     locate = prompt.get(_LOCATE) if isinstance(prompt, dict) else None
-    return locate(ask) if locate else ask
+    return ask.model_copy(update=locate(ask)) if locate else ask
 
 
 def render(original: Any, renderer: Any, conversations: Any, *args: Any, **kwargs: Any) -> Any:
@@ -71,19 +71,30 @@ class Conversation:
         return cls(renderer, messages, chat_params, tok_params or renderer.default_chat_tok_params)
 
     def has_places_for(self, ask: Ask) -> bool:
-        return ask.options.evict_after_message is not None or self._keeps_system(ask)
+        options = ask.options
+        return (
+            options.evict_after_message is not None
+            or bool(options.keep_roles)
+            or self._keeps_system(ask)
+        )
 
-    def locator(self, tokens: list[int]) -> Callable[[Ask], Ask]:
-        def locate(ask: Ask) -> Ask:
-            places = {}
-            if self._keeps_system(ask):
-                places["system_tokens"] = self._system_end(tokens)
-            if (where := ask.options.evict_after_message) is not None:
-                try:
+    def locator(self, tokens: list[int]) -> Callable[[Ask], Places]:
+        def locate(ask: Ask) -> Places:
+            options, unlocated = ask.options, {}
+            places: Places = {
+                "system_tokens": self._system_end(tokens) if self._keeps_system(ask) else 0
+            }
+            try:
+                if (where := options.evict_after_message) is not None:
                     places["message_end"] = self._message_end(where, tokens)
-                except OptionError as error:
-                    return ask.declined(str(error))
-            return ask.model_copy(update=places)
+            except OptionError as error:
+                unlocated["evict_after_message"] = str(error)
+            try:
+                if options.keep_roles:
+                    places["role_spans"] = role_spans(self, options.keep_roles, tokens)
+            except OptionError as error:
+                unlocated["keep_roles"] = str(error)
+            return places | {"unlocated": unlocated}
 
         return locate
 
@@ -104,7 +115,7 @@ class Conversation:
         # Templates put tools after the system text, or at the head of the first other message.
         if self._has_tools:
             return self._start_of(count, tokens) or 0
-        return self._find(count - 1, _marked_end(self.messages[count - 1], -1), tokens) or 0
+        return self._find(count - 1, marked_end(self.messages[count - 1], -1), tokens) or 0
 
     def _message_end(self, where: int | tuple[int, int], tokens: list[int]) -> int:
         if self.tok_params.truncate_prompt_tokens is not None:
@@ -116,8 +127,10 @@ class Conversation:
             # The calls come after the content.
             end = self._start_of(index + 1, tokens)
         else:
-            part = -1 if part is None else _inside(part, _parts(message), "a part of that message")
-            end = self._find(index, _marked_end(message, part), tokens)
+            part = (
+                -1 if part is None else _inside(part, parts_of(message), "a part of that message")
+            )
+            end = self._find(index, marked_end(message, part), tokens)
         if end is None:
             raise OptionError(
                 f"{_OPTION}: the chat template leaves out the text of message {index}. "
@@ -128,7 +141,7 @@ class Conversation:
     def _start_of(self, index: int, tokens: list[int]) -> int | None:
         if index == len(self.messages):
             return len(tokens)
-        return self._find(index, _marked_start(self.messages[index]), tokens)
+        return self._find(index, marked_start(self.messages[index]), tokens)
 
     def _find(self, index: int, marked: Message, tokens: list[int]) -> int | None:
         """How many of `tokens` come before the marker; None if the template drops it."""
@@ -136,7 +149,7 @@ class Conversation:
         _, prompt = self.renderer.render_messages(messages, self.chat_params)
         if "prompt_token_ids" not in prompt:
             # Tokenising is the slow step, so a short system prompt costs little in a long chat.
-            text, marker, _ = prompt["prompt"].partition(_MARKER)
+            text, marker, _ = prompt["prompt"].partition(MARKER)
             if not marker:
                 return None
             prompt = self.renderer.tokenize_prompt({"prompt": text}, self.tok_params)
@@ -152,29 +165,3 @@ def _inside(index: int, items: Sequence[object], what: str) -> int:
             f"{_OPTION} must name {what}, from {-len(items)} to {len(items) - 1}; got {index}."
         )
     return index % len(items)
-
-
-def _parts(message: Message) -> list[Any]:
-    content = message.get("content") or ""
-    return [content] if isinstance(content, str) else list(content)
-
-
-def _marked_start(message: Message) -> Message:
-    return _marked(message, 0, lambda text: _MARKER + text)
-
-
-def _marked_end(message: Message, part: int) -> Message:
-    return _marked(message, part, lambda text: text + _MARKER)
-
-
-def _marked(message: Message, part: int, mark: Callable[[str], str]) -> Message:
-    parts = _parts(message)
-    if isinstance(parts[part], str):
-        parts[part] = mark(parts[part])
-    else:
-        # Some parts keep their text under the name of their type, as a refusal does.
-        key = "text" if "text" in parts[part] else parts[part].get("type")
-        if isinstance(parts[part].get(key), str):
-            parts[part] = {**parts[part], key: mark(parts[part][key])}
-    is_text = isinstance(message.get("content") or "", str)
-    return {**message, "content": parts[0] if is_text else parts}

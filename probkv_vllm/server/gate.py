@@ -1,9 +1,10 @@
 """What every request passes on its way to the engine, where an exception would stop everybody."""
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 from vllm.config import VllmConfig
 from vllm.exceptions import VLLMValidationError
@@ -11,14 +12,17 @@ from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 from vllm.v1.engine import EngineCoreRequest
 
-from probkv_vllm.engine.config import geometry_of, is_selected, server_options
+from probkv_vllm.engine.config import is_selected, server_options
 from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
 from probkv_vllm.options.parse import OFF, parse
 from probkv_vllm.planning import admission
-from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.plan import plan
+from probkv_vllm.proposals import Reads
 from probkv_vllm.protocol import frontend
 from probkv_vllm.server import conversation
 from probkv_vllm.server.call import Call
+from probkv_vllm.server.engines import smallest_engine
+from probkv_vllm.server.instruction import instruction
 from probkv_vllm.server.metrics import metrics
 
 logger = init_logger("vllm.probkv")
@@ -27,8 +31,6 @@ NEEDS_FLAG = (
     f"{FIELD} needs vLLM to be started with --attention-backend probkv "
     '(offline, LLM(..., attention_backend="probkv")).'
 )
-ENGINE_POOLS = "probkv_engine_pools"
-"""An attribute of the frontend's config: the blocks of each engine that runs in another process."""
 _OBSTACLES = {
     "embeds": "prompt embeddings",
     "multimodal": "multimodal input",
@@ -37,11 +39,11 @@ _OBSTACLES = {
 
 
 class Gate:
-    def __init__(self, config: VllmConfig) -> None:
+    def __init__(self, config: VllmConfig, tokenizer: Any = None) -> None:
         self._config = config
         self.enabled = is_selected(config)
-        self.server = server_options(config) if self.enabled else ServerOptions()
         if self.enabled:
+            self._instruction = instruction(tokenizer)
             metrics()  # They show from the start, at zero.
         elif isinstance(config.additional_config, dict) and "probkv" in config.additional_config:
             logger.warning("--additional-config probkv has no effect: %s", NEEDS_FLAG)
@@ -74,7 +76,12 @@ class Gate:
         tokens = len(prompt["prompt_embeds" if embeds else "prompt_token_ids"])
         # vLLM has its own words for a prompt that is empty or too long.
         if 0 < tokens < self._config.model_config.max_model_len:
-            self._decide(prompt, params, tokens, prompt["type"])
+            ask, limit = self._decide(prompt, params, tokens, prompt["type"])
+            if ask and limit and ask.options.report == "entries" and (call := Call.current()):
+                planned = plan(ask, tokens, limit, self._engine[1].geometry)
+                call.listed_entries[id(prompt)] = params.n * planned.listed_entries
+                with self.refusals():
+                    admission.check_whole_report(sum(call.listed_entries.values()), self.server)
 
     def stamp(self, request: EngineCoreRequest, prompt: object, params: SamplingParams) -> None:
         """Give the engine's request its admitted `Ask`. `params` are the caller's, and stay so."""
@@ -101,54 +108,72 @@ class Gate:
     ) -> tuple[Ask | None, int | None]:
         """The request's admitted `Ask`, and the `max_tokens` for which it was admitted."""
         extra, call = params.extra_args or {}, Call.current()
+        value, preset = call.field_and_preset if call else (extra.get(FIELD), None)
+        room = self._config.model_config.max_model_len - tokens
+        limit = most = min(params.max_tokens or room, room)
+        open_ended = params.max_tokens is None or (call is not None and call.open_ended)
+        least = min(max(params.min_tokens, 1), most) if open_ended else most
+        limits = range(most, least - 1, -1)
+
+        def admit(ask: Ask) -> Ask:
+            nonlocal limit
+            attempt = partial(self._admit, self._completed(ask, prompt, kind), tokens, params.n)
+            limit = _longest(limits, attempt)
+            try:
+                return attempt(limit)
+            except admission.DoesNotFitError:
+                if not ask.without_auto:
+                    raise
+            return admit(ask.model_copy(update={"options": ask.without_auto, "without_auto": None}))
+
         with self.refusals():
-            ask = call.ask if call else self.ask(extra.get(FIELD))
             if not self.enabled:
-                return None, None
+                return self.ask(value), None
             if frontend.ASK in extra:
                 raise OptionError(f"{frontend.ASK} is internal to probkv; send {FIELD} instead.")
-            if ask and kind in _OBSTACLES:
-                ask = ask.declined(f"{FIELD} is not supported with {_OBSTACLES[kind]}.")
-            elif ask:
-                ask = conversation.located(ask, prompt)
-            room = self._config.model_config.max_model_len - tokens
-            most = min(params.max_tokens or room, room)
-            open_ended = params.max_tokens is None or (call is not None and call.open_ended)
-            least = min(max(params.min_tokens, 1), most) if open_ended else most
-            return self._admit_longest(ask, tokens, params.n, range(most, least - 1, -1))
+            ask = self.server.ask(value, preset, params.prompt_logprobs is not None, admit)
+            if ask is None:
+                limit = _longest(limits, partial(self._admit_plain, tokens))
+                self._admit_plain(tokens, limit)
+            return ask, limit
 
-    def _admit_longest(
-        self, ask: Ask | None, tokens: int, choices: int, limits: range
-    ) -> tuple[Ask | None, int]:
-        """Admit the request with the first of these falling limits on its output that fits."""
+    def _completed(self, ask: Ask, prompt: object, kind: str) -> Ask:
+        """With what only the frontend knows."""
+        if kind in _OBSTACLES:
+            return ask.declined(f"{FIELD} is not supported with {_OBSTACLES[kind]}.")
+        if Reads.REPLAY in ask.options.reads:
+            ask = ask.model_copy(update={"instruction": self._instruction})
+        return conversation.located(ask, prompt)
 
-        def admit(limit: int) -> Ask | None:
-            sizes = tokens, limit, self._geometry, self._pool_blocks
-            if ask:
-                return admission.admit(ask, *sizes, self.server, choices)
-            admission.check_plain_fit(*sizes)
-            return None
+    def _admit(self, ask: Ask, tokens: int, choices: int, limit: int) -> Ask:
+        blocks, engine = self._engine
+        return admission.admit(ask, tokens, limit, engine.geometry, blocks, self.server, choices)
 
-        def fits(limit: int) -> bool:
-            try:
-                admit(limit)
-            except admission.DoesNotFitError:
-                return False
-            return True
-
-        limit = limits[0]
-        if len(limits) > 1 and not fits(limit):
-            limit = limits[bisect_left(limits[:-1], True, key=fits)]
-        return admit(limit), limit
+    def _admit_plain(self, tokens: int, limit: int) -> None:
+        blocks, engine = self._engine
+        admission.check_plain_fit(tokens, limit, engine.geometry, blocks)
 
     # The engine starts after the gate is built, and only then are these two known.
 
     @cached_property
-    def _geometry(self) -> Geometry:
-        return geometry_of(self._config)
+    def server(self) -> ServerOptions:
+        return server_options(self._config).on(self._engine[1].capabilities)
 
     @cached_property
-    def _pool_blocks(self) -> int:
-        """The smallest engine's, less the null block: a request may be sent to any of them."""
-        in_process = [self._config.cache_config.num_gpu_blocks]
-        return min(getattr(self._config, ENGINE_POOLS, in_process)) - 1
+    def _engine(self) -> tuple[int, frontend.EngineInfo]:
+        return smallest_engine(self._config)
+
+
+def _longest(limits: range, admit: Callable[[int], object]) -> int:
+    """The first of these falling limits on the output with which the request fits, or the last."""
+
+    def fits(limit: int) -> bool:
+        try:
+            admit(limit)
+        except admission.DoesNotFitError:
+            return False
+        return True
+
+    if len(limits) == 1 or fits(limits[0]):
+        return limits[0]
+    return limits[bisect_left(limits[:-1], True, key=fits)]

@@ -1,13 +1,13 @@
-"""The `probkv:` metrics. Counters and histograms only, which add up over several API servers."""
+"""The `probkv:` metrics. They add up over several API servers."""
 
 from functools import cache
 from itertools import product
 from typing import Any
 
-from prometheus_client import Counter, Histogram
+from prometheus_client import Counter, Gauge, Histogram
 
 from probkv_vllm.proposals import installed
-from probkv_vllm.protocol.frontend import EvictionStats
+from probkv_vllm.protocol.frontend import EvictionStats, Gauges
 
 _RATIOS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
@@ -24,6 +24,19 @@ class Metrics:
             self._requests.labels(*labels)
         # A refused request may have no valid proposal.
         self.refused = self._requests.labels("none", "refused")
+        self._outcomes = Counter(
+            "probkv:outcomes",
+            "The same requests, less those refused, by preset and by the report's reason_code.",
+            ("preset", "outcome", "reason_code"),
+        )
+        self._outcomes.labels("balanced", "applied", "none")
+        self._saved = Gauge(
+            "probkv:blocks_saved",
+            "Blocks that running requests would hold beyond what they do, if not compressed.",
+            ("engine",),
+            multiprocess_mode="mostrecent",
+        )
+        self._saved.labels(0)
         self._evicted = Counter("probkv:entries_evicted", "Entries that evictions dropped.")
         self._kept = Counter("probkv:entries_kept", "Entries that evictions kept.")
         self._freed = Counter("probkv:blocks_freed", "Blocks that evictions gave back to the pool.")
@@ -39,9 +52,13 @@ class Metrics:
         self._freed.inc(eviction["blocks_freed"])
         self._seconds.observe(eviction["seconds"])
 
-    def count_request(self, report: dict[str, Any]) -> None:
+    def set_gauges(self, gauges: Gauges) -> None:
+        self._saved.labels(gauges["engine"]).set(gauges["blocks_saved"])
+
+    def count_request(self, report: dict[str, Any], preset: str) -> None:
         outcome = "applied" if report["applied"] else "not_applied"
         self._requests.labels(report["options"]["proposal"], outcome).inc()
+        self._outcomes.labels(preset, outcome, report.get("reason_code", "none")).inc()
         if report["applied"]:
             self._ratio.observe(report["ratio"])
         if report["reused"]:

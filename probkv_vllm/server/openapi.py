@@ -23,6 +23,7 @@ _REPORTERS = (
     "ChatCompletionResponseStreamChoice",
     "CompletionResponseChoice",
     "CompletionResponseStreamChoice",
+    "AnthropicMessagesResponse",
 )
 _TEXT, _NULL = {"type": "string"}, {"type": "null"}
 
@@ -75,7 +76,7 @@ def _request_field() -> Schema:
             },
             {"type": "number", "minimum": 0, "exclusiveMaximum": 1, "description": "A ratio."},
             {"type": "boolean", "const": False, "description": "No compression."},
-            _TEXT | {"description": 'Any of the others as JSON, or a percentage such as "75%".'},
+            _TEXT | {"description": 'A preset, "75%", or any of the others as JSON.'},
             _NULL,
         ],
     }
@@ -90,6 +91,8 @@ def _loosened(option: Schema) -> Schema:
     for form in list(forms):
         if form["type"] == "boolean":
             forms.append({"enum": [0, 1]})
-        elif form["type"] == "array":
+        elif "prefixItems" in form:
             form["prefixItems"] = [{"anyOf": [item, _TEXT]} for item in form["prefixItems"]]
+        elif "items" in form:
+            form["items"] = {"anyOf": [form["items"], _TEXT]}
     return words | {"anyOf": [*forms, _TEXT, _NULL]}

@@ -21,13 +21,20 @@ def latch(outputs: list[EngineCoreOutput], states: Mapping[str, Any]) -> None:
         for eviction in update["evictions"]:
             metrics().count_eviction(eviction)
         if state := states.get(output.request_id):
-            state.probkv_report = update["report"]
+            state.probkv_update = update
 
 
 def deliver(state: Any, completion: CompletionOutput) -> None:
-    if completion.finished() and (report := getattr(state, "probkv_report", None)):
-        completion.kv_compression = report
-        metrics().count_request(report)
+    if completion.finished() and (update := getattr(state, "probkv_update", None)):
+        completion.kv_compression = update["report"]
+        metrics().count_request(update["report"], update["preset"])
+
+
+def read_gauges(stats: Any) -> None:
+    """Takes ours off the scheduler's statistics, before vLLM's loggers look for a connector's."""
+    if stats and frontend.GAUGES in (stats.kv_connector_stats or ()):
+        metrics().set_gauges(stats.kv_connector_stats[frontend.GAUGES])
+        stats.kv_connector_stats = None
 
 
 def merge(kept: list[CompletionOutput], added: list[CompletionOutput]) -> None:

@@ -2,18 +2,23 @@
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
+from functools import cache
 from typing import Any
 
+from pydantic import BaseModel, create_model
 from pydantic_core import from_json, to_json
 
 from probkv_vllm.options import FIELD, OptionError, ServerOptions
+from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.protocol.report import not_applied
 from probkv_vllm.server.call import Call
 from probkv_vllm.server.gate import Gate
 from probkv_vllm.server.metrics import metrics
+from probkv_vllm.server.splicing import stand_in
 
 _OUTPUT_LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
 _DATA = "data: "
+_MESSAGE_DELTA = f"event: message_delta\n{_DATA}"
 
 
 def gate_of(handler: Any) -> Gate:
@@ -32,10 +37,38 @@ async def serve(create: Any, handler: Any, request: Any, *args: Any, **kwargs: A
             response = await create(handler, request, *args, **kwargs)
     if isinstance(response, AsyncGenerator):
         return call.within(_report_in_chunks(response, call) if call.ask else response)
+    http = args[0] if args else kwargs.get("raw_request")
+    scope = getattr(http, "scope", {})
     for choice in getattr(response, "choices", ()):
         if report := call.reports.get(choice.index):
-            setattr(choice, FIELD, report)
+            setattr(choice, FIELD, stand_in(scope, report))
     return response
+
+
+def report_in_message(convert: Any, handler: Any, completion: Any) -> Any:
+    """Anthropic's reply is made from a chat's, and has no room for another field."""
+    message, report = convert(handler, completion), getattr(completion.choices[0], FIELD, None)
+    model: Any = type(message)
+    return _with_report(model)(**dict(message), **{FIELD: report}) if report else message
+
+
+@cache
+def _with_report(model: type[BaseModel]) -> type[BaseModel]:
+    fields: dict[str, Any] = {FIELD: (object, None)}
+    return create_model(model.__name__, __base__=model, **fields)
+
+
+async def list_presets(show: Any, models: Any) -> Any:
+    """Each model and adapter again under each of the operator's presets."""
+    listed, gate = await show(models), gate_of(models)
+    served = {card.id for card in listed.data}
+    listed.data += [
+        card.model_copy(update={"id": f"{card.id}:{preset}", "parent": card.id})
+        for card in listed.data
+        for preset in (gate.server.presets if gate.enabled else ())
+        if f"{card.id}:{preset}" not in served
+    ]
+    return listed
 
 
 async def report_at_top_level(create: Any, *args: Any, **kwargs: Any) -> Any:
@@ -48,16 +81,17 @@ async def report_at_top_level(create: Any, *args: Any, **kwargs: Any) -> Any:
 
 def _call(request: Any, gate: Gate, models: Any) -> Call:
     request.model, preset = split_model(request.model, gate.server, models)
-    ask = gate.ask(_field(request), preset)
+    asked = _field(request), preset
+    ask = gate.ask(*asked)
     if ask and getattr(request, "use_beam_search", False):
         # Each step of a beam is a new engine request, so none of them carries the reason.
         reason = f"{FIELD} is not supported with beam search."
-        report = not_applied(ask.declined(reason).options, reason)
-        metrics().count_request(report)
+        report = not_applied(ask.declined(reason).options, reason, ReasonCode.UNSUPPORTED_REQUEST)
+        metrics().count_request(report, ask.preset)
         prompts = getattr(request, "prompt", None)
         choices = (request.n or 1) * (len(prompts) if isinstance(prompts, list) else 1)
         return Call(ask=None, reports=dict.fromkeys(range(choices), report))
-    return Call(ask, all(getattr(request, name, None) is None for name in _OUTPUT_LIMITS))
+    return Call(ask, asked, all(getattr(request, name, None) is None for name in _OUTPUT_LIMITS))
 
 
 def _field(request: Any) -> object:
@@ -94,4 +128,7 @@ async def _report_in_chunks(
                     if choice.get("finish_reason") and choice["index"] in call.reports:
                         choice[FIELD] = call.reports.pop(choice["index"])
                         chunk = f"{_DATA}{to_json(data).decode()}\n\n"
+            elif call.reports and isinstance(chunk, str) and chunk.startswith(_MESSAGE_DELTA):
+                data = from_json(chunk.removeprefix(_MESSAGE_DELTA)) | {FIELD: call.reports.pop(0)}
+                chunk = f"{_MESSAGE_DELTA}{to_json(data).decode()}\n\n"
             yield chunk

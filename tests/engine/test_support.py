@@ -59,9 +59,13 @@ def test_feature_that_vllm_has_only_on_gpus_is_refused_by_name(tiny_llama, setti
         check_config(config)
 
 
-def test_rust_frontend_is_refused_by_name(tiny_llama, monkeypatch):
-    monkeypatch.setenv("VLLM_USE_RUST_FRONTEND", "1")
-    with pytest.raises(ValueError, match="probkv does not support the Rust frontend"):
+@pytest.mark.parametrize(
+    ("variable", "name"),
+    [("VLLM_USE_RUST_FRONTEND", "the Rust frontend"), ("VLLM_BATCH_INVARIANT", "batch invariance")],
+)
+def test_feature_from_the_environment_is_refused_by_name(tiny_llama, monkeypatch, variable, name):
+    monkeypatch.setenv(variable, "1")
+    with pytest.raises(ValueError, match=f"probkv does not support {name}"):
         configure(tiny_llama)
 
 

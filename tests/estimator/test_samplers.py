@@ -25,7 +25,9 @@ def candidates(layers, heads, tokens, seed=0, spread=2.0, same=False):
     )
     positions = torch.arange(tokens).expand(shape)
     vectors = torch.randn(*shape, 4, generator=generator)
-    return Candidates(positions, tokens, attention, min(tokens, 64), keys, values, keys=vectors)
+    return Candidates(
+        positions, tokens, attention, min(tokens, 64), keys, values, keys=vectors, probes=attention
+    )
 
 
 def weights(sample):
@@ -92,6 +94,26 @@ def test_multinomial_reaches_entries_below_the_floor():
     assert sample.draws.min() > 1e9
     assert sample.counts.sum(-1).flatten().tolist() == sample.draws.tolist()
     assert sample.kept.sum() == pytest.approx(900, abs=40)
+
+
+@pytest.mark.parametrize("sampler", ["priority", "multinomial"])
+def test_probes_give_a_head_the_budget_that_its_scores_earn_and_stay_unbiased(sampler):
+    entries = candidates(3000, 2, 50, spread=1, same=True)
+    entries = replace(entries, probes=entries.probes * torch.tensor([[1.0], [0.1]]))
+    options = Options(proposal="echo", sampler=sampler, pooling=1, **UNPROTECTED)
+    sample = select(entries, options, 15)
+    retrieving, other = sample.kept.sum(-1).float().mean(0)
+    assert retrieving > 3 * other
+    for head in range(2):
+        assert_mean_is(
+            (weights(sample) * entries.probes)[:, head].sum(-1), entries.probes[0, head].sum()
+        )
+
+
+@given(most=st.floats(1, 50), temperature=st.sampled_from([0.5, 1]), seed=st.integers(0, 99))
+def test_no_weight_exceeds_max_weight(most, temperature, seed):
+    options = Options(max_weight=most, weight_temperature=temperature, seed=seed)
+    assert weights(select(candidates(2, 2, 300), options, 60)).max() <= most * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("sampler", ["priority", "multinomial"])

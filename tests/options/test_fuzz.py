@@ -1,6 +1,6 @@
 import json
 
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from probkv_vllm.options import Ask, OptionError, Options, ServerOptions
@@ -91,5 +91,7 @@ def test_a_reports_options_sent_back_resolve_to_themselves(server, value):
         first = planned(value)
     except OptionError:
         return
-    reported = json.loads(json.dumps(not_applied(first.options, "")["options"]))
+    # Naming a proposal, as a report does, asks for the eviction whatever it frees.
+    assume(first.reason_code != "frees_no_block" or first.options.probes)
+    reported = json.loads(json.dumps(not_applied(first.options, "", "under_cap")["options"]))
     assert planned(reported) == first

@@ -2,6 +2,7 @@ import pytest
 
 from probkv_vllm.options import OptionError, ServerOptions
 from probkv_vllm.options.presets import PRESETS
+from tests.support.options import recent
 
 NO_OPTIONS = ServerOptions.parse(None)
 OPERATOR = ServerOptions.parse(
@@ -72,7 +73,7 @@ def test_only_protection_that_the_request_sets_is_pinned():
 
 
 def test_a_low_max_window_shortens_the_window_that_nobody_chose():
-    assert ServerOptions.parse({"max_window": 16}).ask(0.5).options.window == 16
+    assert ServerOptions.parse({"max_window": 16}).ask(recent(0.5)).options.window == 16
 
 
 def test_a_default_steps_aside_where_a_request_is_refused():

@@ -8,6 +8,7 @@ from probkv_vllm.options import OptionError, ServerOptions
 from probkv_vllm.planning.admission import admit
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 from probkv_vllm.planning.plan import plan
+from tests.support.options import recent
 
 SMOLLM = Geometry(layers=30, kv_heads=3, head_size=64, block_size=16, itemsize=2, model_kv_heads=3)
 SERVER = ServerOptions()
@@ -18,7 +19,7 @@ def planned(value, prompt_tokens, max_tokens=16):
 
 
 def test_eviction_covers_all_but_the_last_token():
-    whole = planned(0.75, 2049)
+    whole = planned(recent(0.75), 2049)
     (eviction,) = whole.evictions
     assert (eviction.point, eviction.scored_from, eviction.keep) == (2048, 1984, 512)
     assert (eviction.blocks, whole.peak_blocks(2064)) == (34, 128 + 34)
@@ -27,7 +28,7 @@ def test_eviction_covers_all_but_the_last_token():
 @pytest.mark.parametrize(
     ("value", "first", "last"),
     [
-        ({"budget": 100}, 4, 32),
+        ({"budget": 100, "preset": "recent"}, 4, 32),
         ({"budget": 20}, 4, 6),
         ({"budget": 5}, 2, 0),
         ({"budget": 20, "keep_last": 18}, 0, 18),
@@ -56,10 +57,10 @@ def test_options_that_do_not_suit_the_prompt_are_refused(value, complaint):
 
 
 def test_request_whose_peak_cannot_fit_is_refused_but_a_default_steps_aside():
-    server = ServerOptions.parse({"default": 0.75})
-    assert admit(server.ask(0.75), 2049, 16, SMOLLM, 162, server).reason is None
+    server = ServerOptions.parse({"default": recent(0.75)})
+    assert admit(server.ask(recent(0.75)), 2049, 16, SMOLLM, 162, server).reason is None
     with pytest.raises(OptionError, match="162 blocks"):
-        admit(server.ask(0.75), 2049, 16, SMOLLM, 161, server)
+        admit(server.ask(recent(0.75)), 2049, 16, SMOLLM, 161, server)
     stepped_aside = admit(server.ask(None), 2049, 16, SMOLLM, 161, server)
     assert "162 blocks" in plan(stepped_aside, 2049, 16, SMOLLM).reason
 
@@ -72,7 +73,7 @@ def test_max_ratio_binds_a_budget():
 
 
 @pytest.mark.parametrize(
-    ("value", "prompt", "output"), [({"ratio": 0.5}, 1002, 1), ({"max_entries": 64}, 10, 1100)]
+    ("value", "prompt", "output"), [(recent(0.5), 1002, 1), ({"max_entries": 64}, 10, 1100)]
 )
 def test_global_scope_is_bounded_by_its_scratch_memory(value, prompt, output):
     server = ServerOptions.parse({"max_global_entries": 90_000})

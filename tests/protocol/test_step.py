@@ -5,7 +5,7 @@ from types import SimpleNamespace
 from vllm.v1.outputs import ModelRunnerOutput
 from vllm.v1.worker.iteration_timing import _WithIterationRecords
 
-from probkv_vllm.protocol.report import ArenaSummary
+from probkv_vllm.protocol.answers import ArenaSummary
 from probkv_vllm.protocol.step import answers_of, with_answers
 
 

@@ -67,7 +67,7 @@ if __name__ == "__main__":
     llm = LLM(
         sys.argv[1],
         attention_backend="probkv",
-        additional_config={"probkv": {"default": 0.5}},
+        additional_config={"probkv": {"default": {"ratio": 0.5, "preset": "recent"}}},
         dtype="float32",
         num_gpu_blocks_override=520,
     )

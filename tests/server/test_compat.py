@@ -1,16 +1,19 @@
 """What the frontend leans on in vLLM, so that an upgrade fails here first."""
 
-import importlib.util
 import inspect
 import pkgutil
+import subprocess
+import sys
 from dataclasses import MISSING, fields
 
 import msgspec
 import pytest
 
+from probkv_vllm.options.capabilities import Capabilities
+from probkv_vllm.protocol.frontend import ENGINE, EngineInfo
 from probkv_vllm.server import compat
 from probkv_vllm.server.gate import Gate
-from probkv_vllm.server.imports import when_imported
+from tests.cache.test_store import GEOMETRY
 
 OPENAI = "vllm.entrypoints.openai"
 # Each function, and the parameters that we name or take by position.
@@ -25,6 +28,11 @@ PATCHED = {
     ),
     "vllm.v1.engine.output_processor:OutputProcessor.process_outputs": "self engine_core_outputs",
     "vllm.v1.engine.output_processor:RequestState._new_completion_output": "self",
+    "vllm.v1.engine.output_processor:OutputProcessor.update_scheduler_stats": (
+        "self scheduler_stats"
+    ),
+    "vllm.entrypoints.anthropic.serving:AnthropicServingMessages.messages_full_converter": "self",
+    f"{OPENAI}.models.serving:OpenAIServingModels.show_available_models": "self",
     "vllm.outputs:RequestOutput.add": "self next_output aggregate",
     "vllm.entrypoints.generate.beam_search.offline:BeamSearchOfflineMixin.beam_search": "self",
     f"{OPENAI}.chat_completion.serving:OpenAIServingChat.create_chat_completion": "self request",
@@ -45,7 +53,7 @@ READ = {
     "vllm.v1.engine.async_llm:AsyncLLM": "input_processor",
     "vllm.v1.engine.output_processor:OutputProcessor": "request_states",
     "vllm.entrypoints.generate.base.serving:GenerateBaseServing": "engine_client",
-    f"{OPENAI}.models.serving:OpenAIServingModels": "lora_requests",
+    f"{OPENAI}.models.serving:OpenAIServingModels": "lora_requests engine_client",
 }
 
 
@@ -81,16 +89,12 @@ def test_deltas_folded_for_a_slow_reader_keep_the_report():
     assert [output.kv_compression for output in unread.outputs] == [None, {"applied": True}]
 
 
-def test_a_patch_waits_for_its_module(tmp_path, monkeypatch):
-    (tmp_path / "imported_late.py").write_text("value = 1")
-    monkeypatch.syspath_prepend(tmp_path)
-    seen = []
-    when_imported("imported_late", lambda module: seen.append(module.value))
-    assert importlib.util.find_spec("imported_late")
-    assert seen == []
-    importlib.import_module("imported_late")
-    when_imported("imported_late", lambda module: seen.append(module.value + 1))
-    assert seen == [1, 2]
+def test_patches_wait_for_their_modules():
+    """So that a worker never loads the HTTP stack."""
+    script = "import sys, probkv_vllm.plugin as p; p.register(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "probkv_vllm.server.compat" in loaded
+    assert f"{OPENAI}.chat_completion.serving" not in loaded
 
 
 def test_a_request_must_fit_the_smallest_data_parallel_engine(tiny_llama):
@@ -106,6 +110,8 @@ def test_a_request_must_fit_the_smallest_data_parallel_engine(tiny_llama):
     required = (field for field in fields(EngineCoreReadyResponse) if field.default is MISSING)
     ready = {field.name: field.type() for field in required if field.type in (int, str, bool)}
     ready |= {"max_model_len": 1024, "block_size": 16, "dp_stats_address": None}
+    info = EngineInfo(geometry=GEOMETRY, capabilities=Capabilities())
+    ready["cache_config_info"] = {ENGINE: info.model_dump_json()}
     for blocks in (90, 11):
         client._apply_ready_response(msgspec.msgpack.encode(ready | {"num_gpu_blocks": blocks}))
     gate, params = Gate(client.vllm_config), SamplingParams(max_tokens=1)

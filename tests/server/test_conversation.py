@@ -5,6 +5,7 @@ import pytest
 from tests.server.calls import TEXT, chat_report, post, refusal_of, report_of
 
 BLOCK = 16
+CALL = {"id": "1", "type": "function", "function": {"name": "ping", "arguments": "{}"}}
 TOOLS = [{"type": "function", "function": {"name": "ping", "description": TEXT[:100]}}]
 
 
@@ -94,10 +95,9 @@ def test_a_response_counts_its_input_parts(server):
 
 
 def test_a_message_ends_after_its_tool_calls(server):
-    call = {"id": "1", "type": "function", "function": {"name": "ping", "arguments": "{}"}}
     messages = [
         CHAT[1],
-        {"role": "assistant", "content": None, "tool_calls": [call]},
+        {"role": "assistant", "content": None, "tool_calls": [CALL]},
         {"role": "tool", "tool_call_id": "1", "content": "pong"},
     ]
     report = chat_report(server, messages, {"ratio": 0.5, "evict_after_message": 1})
@@ -132,3 +132,38 @@ def test_a_place_that_is_not_there_is_refused(server, where, fields, words):
 def test_a_completion_has_no_messages(server):
     response = post(server, kv_compression={"ratio": 0.5, "evict_after_message": 0})
     assert "use evict_at" in refusal_of(response)
+
+
+AGENT = [
+    message("user", "  Find the code. FIRST\n"),
+    {"role": "assistant", "content": None, "tool_calls": [CALL]},
+    {"role": "tool", "tool_call_id": "1", "content": TEXT * 2},
+    message("user", parts("Go on, ", "and be brief. SECOND")),
+    message("assistant", TEXT),
+    message("user", "Well?"),
+]
+
+
+@pytest.mark.parametrize(
+    "options", [{"ratio": 0.8}, {"ratio": 0.8, "preset": "recent"}, {"max_entries": 128}], ids=str
+)
+def test_messages_of_a_protected_role_are_kept_at_weight_one_within_the_budget(server, options):
+    options |= {"keep_first": 0, "keep_last": 0, "report": "entries"}
+    report, unprotected = (
+        chat_report(server, AGENT, options | {"keep_roles": roles}) for roles in ("User", [])
+    )
+    first, second = (end_of(server, word, AGENT) for word in ("FIRST", "SECOND"))
+    wanted = {*range(first - 20, first), *range(second - 28, second)}
+    for layer, weights in zip(report["positions"], report["log_weights"], strict=True):
+        for positions, log_weights in zip(layer, weights, strict=True):
+            kept = dict(zip(positions, log_weights, strict=True))
+            assert {kept.get(position) for position in wanted} == {0.0}
+    assert not wanted <= set(unprotected["positions"][0][0])
+    assert report["entries_kept"] == pytest.approx(unprotected["entries_kept"], rel=0.02)
+
+
+def test_roles_that_do_not_fit_the_budget_are_refused(server):
+    options = {"ratio": 0.8, "keep_roles": ["tool"]}
+    response = post(server, "/v1/chat/completions", messages=AGENT, kv_compression=options)
+    assert f"keep_roles protects {2 * len(TEXT) - 1} tokens" in refusal_of(response)
+    assert "needs a chat" in refusal_of(post(server, kv_compression=options))

@@ -8,6 +8,7 @@ from probkv_vllm.options import ServerOptions
 from probkv_vllm.protocol import frontend
 from tests.server.calls import ANTHROPIC, BODIES, TEXT, post, post_text, refusal_of, report_of
 from tests.support.models import random_tokens
+from tests.support.options import recent
 
 
 @pytest.mark.parametrize("route", BODIES)
@@ -48,7 +49,7 @@ def test_one_bad_prompt_stops_a_batch_before_any_work(server):
 
 @pytest.mark.parametrize("stream", [False, True])
 def test_a_request_that_can_never_fit_is_refused(server, stream):
-    response = post(server, prompt=random_tokens(8000), stream=stream, kv_compression=0.1)
+    response = post(server, prompt=random_tokens(8000), stream=stream, kv_compression=recent(0.1))
     assert "blocks at its peak" in refusal_of(response)
 
 

@@ -24,7 +24,7 @@ def test_an_eviction_is_counted_as_its_report_says(server):
         "entries_kept_total": report["entries_kept"],
         "blocks_freed_total": report["blocks_before"] - report["blocks_after"],
         "ratio_sum": pytest.approx(report["ratio"]),
-        "eviction_seconds_count": 1,
+        "eviction_seconds_count": report["evictions"],
     }
 
 
@@ -49,6 +49,26 @@ def test_a_request_is_counted_once_under_fixed_labels(server, options, proposal,
         post(server, kv_compression=options, stream=True)
     assert grown == {"requests_total": 1}
     assert "made_up" not in get(server, "/metrics").text
+
+
+def test_a_request_is_counted_by_its_preset_and_its_reason(default_server):
+    labels = {"preset": "tight", "outcome": "not_applied", "reason_code": "short_prompt"}
+    with growth(default_server, "outcomes_total", **labels) as grown:
+        default_server.generate("Hello", "tight")
+    assert grown == {"outcomes_total": 1}
+
+
+def test_blocks_are_saved_for_as_long_as_a_request_runs(server):
+    report = server.generate(TEXT, 0.75).report
+    body = {"prompt": TEXT, "max_tokens": 2000, "ignore_eos": True, "stream": True}
+    with server.post("/v1/completions", body | {"kv_compression": 0.75}, stream=True) as response:
+        lines = response.iter_lines()
+        for _ in range(4):
+            next(lines)
+        saved = server.metric("probkv:blocks_saved")
+    assert saved == report["blocks_before"] - report["blocks_after"] > 0
+    server.usage_when_idle()
+    assert server.metric("probkv:blocks_saved") == 0
 
 
 def test_a_plain_request_is_not_counted(server):

@@ -40,7 +40,8 @@ def test_the_default_steps_aside_for_beam_search(operator_server):
 
 
 def test_the_default_steps_aside_where_only_a_plain_request_fits(operator_server):
-    report = operator_server.generate(random_tokens(1900), max_tokens=2).report
+    """With prompt logprobs there are no segments, and the prompt must fit beside its arena."""
+    report = report_of(post(operator_server, prompt=random_tokens(1900), prompt_logprobs=0))
     assert not report["applied"]
     assert "at its peak" in report["reason"]
 
@@ -70,8 +71,31 @@ def test_the_operators_limits_hold(operator_server, options, limit):
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("value", [None, False])
 def test_a_request_larger_than_the_pool_is_refused(operator_server, stream, value):
-    response = post(operator_server, prompt=TEXT * 8, stream=stream, kv_compression=value)
+    response = post(operator_server, prompt=TEXT * 12, stream=stream, kv_compression=value)
     assert "cannot fit" in refusal_of(response)
+
+
+def test_a_prompt_of_twice_the_pool_is_served_in_segments(operator_server):
+    report = operator_server.generate(random_tokens(2 * POOL_TOKENS), 0.75).report
+    assert report["ratio"] == pytest.approx(0.75, abs=0.001)
+    assert report["options"]["max_entries"] is None
+
+
+def test_automatic_point_gives_way_where_only_evicting_the_whole_prompt_fits(operator_server):
+    body = {"prompt": random_tokens(1200), "logit_bias": {257: 100}}
+    body |= {"kv_compression": {"preset": "tight", "min_prompt_tokens": "unset"}}
+    short, long = (report_of(post(operator_server, max_tokens=n, **body)) for n in (800, 1500))
+    assert (short["reason_code"], long["tokens"]) == ("short_prompt", 1199)
+
+
+def test_each_preset_is_listed_as_a_model(operator_server):
+    name = operator_server.model
+    listed = [card.id for card in operator_server.client.models.list()]
+    assert listed == [name, f"{name}:tight", f"{name}:capped"]
+
+
+def test_the_field_may_be_a_presets_name(operator_server):
+    assert report_of(post(operator_server, kv_compression="tight"))["options"]["ratio"] == 0.8
 
 
 def test_a_rolling_preset_serves_a_prompt_larger_than_the_pool(operator_server):

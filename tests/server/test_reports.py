@@ -26,7 +26,7 @@ def test_a_plain_request_has_no_report(server, route, stream, field):
 
 @pytest.mark.parametrize("route", BODIES)
 @pytest.mark.parametrize("stream", [False, True])
-def test_the_engines_carrier_stays_inside(server, route, stream):
+def test_the_engines_update_stays_inside(server, route, stream):
     text = post(server, route, stream=stream, kv_compression=0.5).text
     assert text.count('"kv_compression"') == 1
     assert "probkv_update" not in text
@@ -34,7 +34,7 @@ def test_the_engines_carrier_stays_inside(server, route, stream):
 
 @pytest.mark.parametrize("stream", [False, True])
 def test_each_choice_of_each_prompt_has_its_own_report(server, stream):
-    lengths = [200, 50, 120]
+    lengths = [200, 100, 120]
     answer = server.client.completions.create(
         model=server.model,
         prompt=[TEXT[:length] for length in lengths],

@@ -1,5 +1,6 @@
 """Every route that generates text honours the field or refuses it."""
 
+import json
 from functools import partial
 
 import pytest
@@ -23,6 +24,10 @@ def test_anthropics_route_honours_the_field(server, stream):
     response = post(server, MESSAGES, **ANTHROPIC, stream=stream, kv_compression={"ratio": 0.5})
     assert response.status_code == 200
     assert compressed(server) == before + 1
+    events = [line.removeprefix("data: ") for line in response.text.splitlines() if "{" in line]
+    (reporting,) = (event for event in map(json.loads, events) if "kv_compression" in event)
+    assert reporting["type"] == ("message_delta" if stream else "message")
+    assert reporting["kv_compression"]["applied"]
 
 
 @pytest.mark.parametrize("stream", [False, True])

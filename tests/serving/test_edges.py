@@ -7,11 +7,12 @@ import pytest
 
 from tests.support import replay
 from tests.support.models import random_tokens
+from tests.support.options import recent
 
 ENTRIES = {"report": "entries"}
 
 
-@pytest.mark.parametrize("preset", ["balanced", "paper", "topk_snapkv"])
+@pytest.mark.parametrize("preset", ["recent", "paper", "topk_snapkv", "topk_kvzip"])
 @pytest.mark.parametrize("length", [1, 2, 3, 4, 17, 36, 60])
 def test_prompt_shorter_than_the_window_pooling_or_protection(server, preset, length):
     prompt = random_tokens(length)
@@ -24,7 +25,7 @@ def test_prompt_shorter_than_the_window_pooling_or_protection(server, preset, le
     replay.assert_matches(server.model, prompt, answer)
 
 
-@pytest.mark.parametrize("preset", ["balanced", "paper"])
+@pytest.mark.parametrize("preset", ["recent", "paper"])
 def test_extreme_ratio_gives_a_normal_answer(server, preset):
     prompt = random_tokens(500)
     answer = server.generate(prompt, {"ratio": 0.999, "preset": preset, **ENTRIES})
@@ -73,7 +74,7 @@ def test_same_entries_and_answer_after_and_beside_other_requests(server, preset)
 @pytest.mark.parametrize("point", [255, 256, 257, 271, 272, 273])
 def test_chunk_and_block_borders_change_nothing(server, point):
     """The server's chunks are 256 tokens, so a point of 257 leaves a last chunk of one."""
-    prompt, options = random_tokens(point + 1, seed=point), {"ratio": 0.6, **ENTRIES}
+    prompt, options = random_tokens(point + 1, seed=point), recent(0.6, **ENTRIES)
     chunked = server.generate(prompt, options, cache_salt="cold")
     replay.assert_matches(server.model, prompt, chunked)
     # With its prefix cached, the window's 64 queries come in one chunk.
@@ -84,7 +85,9 @@ def test_chunk_and_block_borders_change_nothing(server, point):
 
 
 def test_budget_in_entries(server):
-    report = server.generate(random_tokens(201), {"budget": 50, "report": "heads"}).report
+    report = server.generate(
+        random_tokens(201), {"budget": 50, "preset": "recent", "report": "heads"}
+    ).report
     assert (report["entries_before"], report["entries_kept"], report["ratio"]) == (800, 200, 0.75)
     assert [sum(layer) for layer in report["kept_per_head"]] == [100, 100]
 
@@ -105,7 +108,7 @@ def test_report_options_pin_the_result(server):
 
 def test_float16_survives_weights_above_a_million(half_server):
     prompt = random_tokens(300, seed=22)
-    answer = half_server.generate(prompt, {"ratio": 0.9, "weight_temperature": 0.1, **ENTRIES})
+    answer = half_server.generate(prompt, recent(0.9, weight_temperature=0.1, **ENTRIES))
     largest = max(w for layer in answer.report["log_weights"] for head in layer for w in head)
     assert largest > math.log(1e6)
     replay.assert_matches(half_server.model, prompt, answer, tolerance=0.05)

@@ -1,13 +1,12 @@
 """The server against transformers, in float32."""
 
 import pytest
-import torch
-from torch.nn.functional import avg_pool1d
 
 from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.options.schema import PROPOSALS
 from tests.support import replay
 from tests.support.models import random_tokens
+from tests.support.options import recent
 
 
 def test_plain_request_matches(served):
@@ -17,7 +16,7 @@ def test_plain_request_matches(served):
     replay.assert_matches(server.model, prompt, answer)
 
 
-@pytest.mark.parametrize("preset", ["balanced", "paper"])
+@pytest.mark.parametrize("preset", ["balanced", "recent", "paper"])
 def test_compressed_request_matches_given_its_entries(served, preset):
     server, prompt = served
     answer = server.generate(prompt, {"ratio": 0.75, "preset": preset, "report": "entries"})
@@ -35,7 +34,7 @@ def test_compressed_request_matches_given_its_entries(served, preset):
     [
         *({"preset": preset} for preset in PRESETS if preset.startswith("topk_")),
         *(
-            {"sampler": sampler, "scope": scope}
+            {"preset": "recent", "sampler": sampler, "scope": scope}
             for sampler in ("priority", "multinomial", "top_k")
             for scope in ("global", "layer", "head")
         ),
@@ -68,47 +67,31 @@ def test_prompt_logprobs_past_the_eviction_point_come_from_the_packed_cache(serv
     assert served == pytest.approx(expected, abs=replay.TOLERANCE)
 
 
-def _assert_served_proposal(report, pi, unprotected=range(10**6)):
-    """The multinomial sampler's w = c / (m π) gives π away, for every entry that it keeps."""
-    checked = 0
-    for layer, heads in enumerate(report["positions"]):
-        for head, positions in enumerate(heads):
-            free = torch.tensor([position in unprotected for position in positions], dtype=bool)
-            counts = torch.tensor(report["counts"][layer][head]).double()
-            weights = torch.tensor(report["log_weights"][layer][head]).double().exp()
-            served = counts / (report["samples"] * weights)
-            expected = pi[layer, head, positions].clamp(min=1e-10)
-            torch.testing.assert_close(served[free], expected[free], rtol=2e-3, atol=0)
-            checked += int(free.sum())
-    assert checked > report["entries_kept"] / 2
-
-
 def test_served_proposal_matches_attention_maps(served):
     server, prompt = served
     report = server.generate(
         prompt, {"ratio": 0.3, "preset": "paper", "report": "entries"}, 1
     ).report
     scores = replay.scores(server.model, prompt[:-1], "min_var_harmonic", len(prompt) - 1)
-    _assert_served_proposal(report, scores / scores.sum(-1, keepdim=True))
+    replay.assert_served_proposal(report, scores / scores.sum(-1, keepdim=True))
     assert {sum(head) for layer in report["counts"] for head in layer} == {report["samples"]}
 
 
-@pytest.mark.parametrize("proposal", PROPOSALS)
+@pytest.mark.parametrize("proposal", sorted(PROPOSALS.keys() - {"echo", "replay", "kvzip"}))
 def test_every_proposal_matches_its_definition(server, proposal):
     prompt = random_tokens(300, seed=4)
     options = {"ratio": 0.3, "preset": "paper", "proposal": proposal, "window": 100}
     report = server.generate(prompt, options | {"report": "entries"}, 1).report
     scores = replay.scores(server.model, prompt[:-1], proposal, 100)
-    _assert_served_proposal(report, scores / scores.sum(-1, keepdim=True))
+    replay.assert_served_proposal(report, scores / scores.sum(-1, keepdim=True))
 
 
 def test_pooling_temperature_and_uniform_mix_apply_in_that_order(server):
     prompt = random_tokens(300, seed=5)
-    options = {"ratio": 0.3, "sampler": "multinomial", "scope": "global", "report": "entries"}
+    options = recent(0.3, sampler="multinomial", scope="global", report="entries")
     options |= {"proposal_temperature": 2, "uniform_mix": 0.1}
     report = server.generate(prompt, options, 1).report
     scores = replay.scores(server.model, prompt[:-1], "min_var_harmonic", 64)
-    free = scores[..., 4:-32]
-    scores[..., 4:-32] = (free + avg_pool1d(free, 21, stride=1, padding=10)) / 2
+    scores[..., 4:-32] = replay.pooled(scores[..., 4:-32])
     pi = 0.9 * scores.sqrt() / scores.sqrt().sum(-1, keepdim=True) + 0.1 / 299
-    _assert_served_proposal(report, pi, unprotected=range(4, 299 - 32))
+    replay.assert_served_proposal(report, pi, unprotected=range(4, 299 - 32))

@@ -1,12 +1,10 @@
 """The evicted memory really returns to vLLM's pool, by vLLM's own gauges."""
 
-import time
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
 
 from tests.support import replay
 from tests.support.models import random_tokens
+from tests.support.servers import all_at_once, watch
 
 POOL_BLOCKS = 519
 # `min_prompt_tokens` keeps the operator's default ratio out of it.
@@ -21,21 +19,6 @@ def _stream(server, prompt, compression, max_tokens, **extra):
         stream=True,
         extra_body={"kv_compression": compression, "ignore_eos": True, **extra},
     )
-
-
-def _watch(server, send, *names):
-    """Send requests, and sample gauges until they are answered. Returns answers and samples."""
-    with ThreadPoolExecutor(1) as sender:
-        answers, samples = sender.submit(send), []
-        while not answers.done():
-            samples.append(server.metrics(*names))
-            time.sleep(0.01)
-        return answers.result(), samples
-
-
-def _all_at_once(count, send):
-    with ThreadPoolExecutor(count) as clients:
-        return list(clients.map(send, range(count)))
 
 
 def test_cache_gauge_falls_during_decode_and_returns_to_zero(smollm_server):
@@ -58,7 +41,7 @@ def test_pool_for_four_plain_requests_runs_eight_compressed(server, ratio, fewes
         return server.generate(prompts[number], ratio, 120, cache_salt=salt)
 
     before = server.metric("vllm:num_preemptions_total")
-    _, samples = _watch(server, lambda: _all_at_once(12, send), "vllm:num_requests_running")
+    _, samples = watch(server, lambda: all_at_once(12, send), "vllm:num_requests_running")
     assert fewest <= max(running for (running,) in samples) <= most
     assert server.metric("vllm:num_preemptions_total") - before <= 2
     assert server.usage_when_idle() == 0
@@ -77,7 +60,7 @@ def test_requests_share_one_unevicted_system_prompt(server):
         ).choices[0]
 
     gauges = ("vllm:num_requests_running", "vllm:kv_cache_usage_perc")
-    choices, samples = _watch(server, lambda: _all_at_once(20, send), *gauges)
+    choices, samples = watch(server, lambda: all_at_once(20, send), *gauges)
     assert {choice.kv_compression["start"] for choice in choices} == {1008}
     assert all(choice.kv_compression["applied"] for choice in choices)
     assert max(running for running, _ in samples) >= 15
@@ -93,7 +76,7 @@ def test_questions_on_one_document_share_one_prefill_and_one_copy(server):
         return server.generate(prompts[number], options, 40)
 
     gauges = ("vllm:num_requests_running", "vllm:kv_cache_usage_perc")
-    answers, samples = _watch(server, lambda: _all_at_once(10, send), *gauges)
+    answers, samples = watch(server, lambda: all_at_once(10, send), *gauges)
     assert sorted(answer.report["reused"] for answer in answers) == [False] + [True] * 9
     together = [usage * POOL_BLOCKS for running, usage in samples if running == 10]
     assert max(together) <= answers[0].report["blocks_after"] + 10 * 3 + 1e-6
@@ -124,7 +107,7 @@ def test_prompt_larger_than_the_pool_is_served_under_a_cap(operator_server):
 
 def test_long_generation_stays_under_its_planned_blocks(operator_server):
     server = operator_server
-    answer, samples = _watch(
+    answer, samples = watch(
         server,
         lambda: server.generate(random_tokens(10), CAPPED, 3000),
         "vllm:kv_cache_usage_perc",

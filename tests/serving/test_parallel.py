@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import pytest
 
-from tests.support import models, replay
+from tests.support import models, probes, replay
 from tests.support.models import random_tokens
 from tests.support.servers import running
 
-ENTRIES = {"ratio": 0.7, "report": "entries"}
+ENTRIES = {"ratio": 0.7, "preset": "recent", "report": "entries"}
 
 
 @pytest.fixture(scope="module", params=[2, 1], ids=["a KV head each", "one KV head for both"])
@@ -22,13 +22,16 @@ def two_ranks(request, tmp_path_factory, logs):
         yield server, request.param
 
 
-@pytest.mark.parametrize("preset", ["balanced", "paper", "topk_tova"])
-def test_two_ranks_match_transformers_given_their_entries(two_ranks, preset):
+@pytest.mark.parametrize(
+    ("preset", "segment"), [("balanced", 96), ("documents", 96), ("paper", 0), ("topk_tova", 0)]
+)
+def test_two_ranks_match_transformers_given_their_entries(two_ranks, preset, segment):
     (server, kv_heads), prompt = two_ranks, random_tokens(201, seed=60)
-    miss, hit = (server.generate(prompt, ENTRIES | {"preset": preset}) for _ in range(2))
+    options = ENTRIES | {"preset": preset, "segment": segment}
+    miss, hit = (server.generate(prompt, options) for _ in range(2))
     assert [len(layer) for layer in miss.report["positions"]] == [kv_heads] * 2
     assert miss.report["entries_before"] == 200 * 2 * kv_heads
-    assert hit.report == miss.report | {"reused": True}
+    assert hit.report == miss.report | {"reused": True, "reused_tokens": 200}
     for answer in (miss, hit):
         replay.assert_matches(server.model, prompt, answer)
 
@@ -36,11 +39,37 @@ def test_two_ranks_match_transformers_given_their_entries(two_ranks, preset):
 def test_two_ranks_score_with_all_of_the_layers_query_heads(two_ranks):
     (server, kv_heads), prompt = two_ranks, random_tokens(201, seed=61)
     for proposal in ("tova", "min_var"):
-        options = {"preset": "topk_tova", "proposal": proposal, "keep_last": 0, **ENTRIES}
+        options = ENTRIES | {"preset": "topk_tova", "proposal": proposal, "keep_last": 0}
         report = server.generate(prompt, options, 1).report
         best = replay.scores(server.model, prompt[:-1], proposal, 1).topk(60).indices.sort().values
         assert report["positions"] == best.tolist()
         assert best.shape[1] == kv_heads
+
+
+@pytest.mark.parametrize("proposal", ["echo", "replay", "kvzip"])
+def test_two_ranks_probe_with_all_of_a_heads_queries(two_ranks, proposal):
+    (server, _), prompt = two_ranks, random_tokens(101, seed=64)
+    options = {"ratio": 0.6, "preset": "topk_kvzip", "proposal": proposal, "scope": "head"}
+    report = server.generate(prompt, options | {"keep_first": 0, "report": "entries"}, 1).report
+    best = probes.scores(server.model, prompt, report, 0, 100).topk(40).indices.sort().values
+    assert report["positions"] == best.tolist()
+
+
+@pytest.mark.parametrize("preset", ["balanced", "documents"])
+def test_lora_adapter_probes_with_its_own_weights(two_ranks, tmp_path, preset):
+    (server, _), prompt = two_ranks, random_tokens(193, seed=65)
+    adapter, merged = models.save_adapter(server.model, tmp_path)
+    body = {"lora_name": preset, "lora_path": adapter}
+    server.post("/v1/load_lora_adapter", body).raise_for_status()
+    options = {"ratio": 0.75, "preset": preset, "segment": 96, "scope": "head", "sampler": "top_k"}
+    options |= {"keep_first": 0, "keep_last": 0, "window_mix": 0, "report": "entries"}
+    with ThreadPoolExecutor(2) as clients:  # Beside a request for the base model.
+        base = clients.submit(server.generate, prompt, options)
+        answer = replace(server, model=preset).generate(prompt, options)
+    replay.assert_matches(server.model, prompt, base.result())
+    replay.assert_matches(merged, prompt, answer)
+    best = probes.scores(merged, prompt, answer.report, 96, 192).topk(24).indices.sort().values + 96
+    assert [[head[24:] for head in layer] for layer in answer.report["positions"]] == best.tolist()
 
 
 def test_two_ranks_roll(two_ranks):

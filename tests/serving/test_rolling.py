@@ -7,7 +7,7 @@ import pytest
 from tests.support import replay
 from tests.support.models import random_tokens
 
-CAPPED = {"max_entries": 96, "evict_to": 60, "report": "entries"}
+CAPPED = {"preset": "recent", "max_entries": 96, "evict_to": 60, "report": "entries"}
 
 
 @pytest.mark.parametrize(

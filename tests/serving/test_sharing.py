@@ -4,6 +4,7 @@ import pytest
 
 from tests.support import replay
 from tests.support.models import random_tokens
+from tests.support.options import recent
 
 
 @pytest.mark.parametrize(
@@ -19,18 +20,19 @@ from tests.support.models import random_tokens
 )
 def test_hit_reports_the_same_entries_and_matches_transformers(server, place):
     document = random_tokens(place["evict_at"], seed=len(str(place)) + place["evict_at"])
-    options = {"ratio": 0.7, "report": "entries", **place}
+    options = recent(0.7, report="entries", **place)
     miss = server.generate(document + random_tokens(5, seed=1), options)
     prompt = document + random_tokens(21, seed=2)
     hit = server.generate(prompt, options)
+    covered = miss.report["tokens"] - miss.report["start"]
     assert not miss.report["reused"]
-    assert hit.report == miss.report | {"reused": True}
+    assert hit.report == miss.report | {"reused": True, "reused_tokens": covered}
     replay.assert_matches(server.model, prompt, hit)
 
 
-@pytest.mark.parametrize("length", [10, 100])
-def test_another_salt_seed_option_or_token_never_hits(server, length):
-    prompt, options = random_tokens(length, seed=30), {"ratio": 0.5}
+@pytest.mark.parametrize(("length", "preset"), [(10, "recent"), (100, "recent"), (200, "balanced")])
+def test_another_salt_seed_option_or_token_never_hits(server, length, preset):
+    prompt, options = random_tokens(length, seed=30), {"ratio": 0.5, "preset": preset}
 
     def reused(prompt=prompt, change=None, **extra):
         return server.generate(prompt, options | (change or {}), 1, **extra).report["reused"]

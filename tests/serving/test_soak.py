@@ -2,8 +2,11 @@
 
 import random
 import statistics
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import pairwise
+from threading import Event
 
 import psutil
 import pytest
@@ -16,6 +19,9 @@ DOCUMENTS = [random_tokens(300, seed=400 + number) for number in range(4)]
 KINDS = [
     False,
     {"ratio": 0.75},
+    {"ratio": 0.75, "segment": 48},
+    {"ratio": 0.75, "segment": 48, "preset": "documents"},
+    {"ratio": 0.75, "preset": "recent"},
     {"ratio": 0.5, "evict_at": 40},
     {"budget": 24, "evict_from": 16, "scope": "global"},
     {"ratio": 0.6, "sampler": "multinomial"},
@@ -36,7 +42,7 @@ class Job:
         shared = chance.choice(DOCUMENTS)[: chance.randint(45, 200)]
         kind = chance.choice(KINDS)
         compression = kind and kind | {"report": "entries"}
-        return cls(shared + chance.choices(range(256), k=5), compression, chance.randint(1, 40))
+        return cls(shared + chance.choices(range(256), k=5), compression, chance.randint(1, 64))
 
     def run(self, server, **extra):
         return server.generate(self.prompt, self.compression, self.max_tokens, **extra)
@@ -53,6 +59,17 @@ def _resident_bytes(server):
     port = server.url.rpartition(":")[2]
     (frontend,) = [each for each in psutil.Process().children() if port in each.cmdline()]
     return sum(each.memory_info().rss for each in (frontend, *frontend.children(recursive=True)))
+
+
+def _longest_pause(server, finished):
+    """Between two tokens of plain streams that run all along, and that nobody preempts."""
+    body = {"prompt": [1], "max_tokens": 100, "ignore_eos": True, "stream": True, "priority": -1}
+    longest = 0.0
+    while not finished.is_set():
+        with server.post("/v1/completions", body | {"kv_compression": False}, stream=True) as reply:
+            times = [time.perf_counter() for line in reply.iter_lines(chunk_size=None) if line]
+        longest = max(longest, *(later - earlier for earlier, later in pairwise(times)))
+    return longest
 
 
 def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
@@ -74,8 +91,13 @@ def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
         resident.append(_resident_bytes(server))
         return answer
 
-    with ThreadPoolExecutor(CLIENTS) as clients:
-        answers = list(clients.map(client, traffic))
+    with ThreadPoolExecutor(CLIENTS + 1) as clients:
+        finished = Event()
+        bystander = clients.submit(_longest_pause, server, finished)
+        try:
+            answers = list(clients.map(client, traffic))
+        finally:
+            finished.set()
     preempted = server.metric("vllm:num_preemptions_total") - preempted
     assert preempted > 0
     assert server.usage_when_idle() == 0
@@ -91,7 +113,7 @@ def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
             replay.assert_same(answer, alone[number])
             continue
         rounded += 1  # Rounding has changed a kept entry.
-        if answer.report["evictions"] == 1:
+        if not answer.report["options"]["max_entries"]:
             replay.assert_matches(server.model, jobs[number].prompt, answer)
     assert rounded <= count // 50
 
@@ -99,6 +121,7 @@ def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
     settled, final = (statistics.median(resident[n * quarter :][:quarter]) for n in (1, 3))
     print(
         f"{count} requests, {answers.count(None)} hung up, {preempted:.0f} preemptions, {rounded} "
-        f"changed by rounding; resident memory {settled / 2**20:.0f} to {final / 2**20:.0f} MiB"
+        f"changed by rounding; resident memory {settled / 2**20:.0f} to {final / 2**20:.0f} MiB; "
+        f"a bystander's longest pause {bystander.result():.2f} s"
     )
     assert final == pytest.approx(settled, rel=0.02)

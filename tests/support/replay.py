@@ -4,22 +4,30 @@ from functools import cache
 
 import pytest
 import torch
-from torch.nn.functional import cosine_similarity, normalize
+from torch.nn.functional import avg_pool1d, cosine_similarity, normalize
 from transformers import AttentionInterface, AutoModelForCausalLM
 
 TOLERANCE = 1e-3
 
 
-def _masked_attention(module, query, key, value, attention_mask, scaling, reports, **_):
+def borders(report):
+    """Where its evictions fell. Under `max_entries`, a report tells only of the last."""
+    start, point, size = report["start"], report["tokens"], report["options"]["segment"]
+    return [*(range((start // size + 1) * size, point, size) if size else ()), point]
+
+
+def _masked_attention(module, query, key, value, attention_mask, scaling, reports, seen=None, **_):
     heads, tokens = key.shape[1:3]
     bias = torch.full((heads, tokens, tokens), -torch.inf).triu(1)
     for report in reports:  # Each eviction replaces the last, from its point on.
-        start, point = report["start"], report["tokens"]
-        bias[:, point:, start:point] = -torch.inf
-        for head in range(heads):
-            positions = report["positions"][module.layer_idx][head]
-            log_weights = report["log_weights"][module.layer_idx][head]
-            bias[head, point:, positions] = torch.tensor(log_weights)
+        for point in report.get("borders") or borders(report):
+            bias[:, point:, report["start"] : point] = -torch.inf
+            for head in range(heads):
+                positions = torch.tensor(report["positions"][module.layer_idx][head]).long()
+                log_weights = torch.tensor(report["log_weights"][module.layer_idx][head])
+                bias[head, point:, positions[positions < point]] = log_weights[positions < point]
+    if seen is not None:
+        seen.append((query[0] * scaling, key[0], value[0], bias))
     group = query.shape[1] // heads
     key, value, bias = (x.repeat_interleave(group, -3) for x in (key, value, bias))
     weights = (query @ key.mT * scaling + bias).softmax(-1)
@@ -93,3 +101,31 @@ def every_eviction(server, prompt, answer, compression, points):
     reports = [*earlier, answer.report]
     assert [report["tokens"] for report in reports] == list(points)
     return reports
+
+
+def assert_served_proposal(report, pi, unprotected=range(10**6)):
+    """The multinomial sampler's w = c / (m π) gives π away, for every entry that it keeps."""
+    checked = 0
+    for layer, heads in enumerate(report["positions"]):
+        for head, positions in enumerate(heads):
+            free = torch.tensor([position in unprotected for position in positions], dtype=bool)
+            counts = torch.tensor(report["counts"][layer][head]).double()
+            weights = torch.tensor(report["log_weights"][layer][head]).double().exp()
+            served = counts / (report["samples"] * weights)
+            expected = pi[layer, head, positions].clamp(min=1e-10)
+            torch.testing.assert_close(served[free], expected[free], rtol=2e-3, atol=0)
+            checked += int(free.sum())
+    assert checked > report["entries_kept"] / 2
+
+
+def pooled(scores):
+    """As `recent` smooths them."""
+    return (scores + avg_pool1d(scores, 21, stride=1, padding=10)) / 2
+
+
+@torch.no_grad()
+def attention_sums(model, tokens, reports, window):
+    """[layers, kv_heads, t]: what each entry draws from the last queries, after those evictions."""
+    output = load(model, "replay")(torch.tensor([tokens]), reports=reports, output_attentions=True)
+    heads = load(model).config.num_key_value_heads
+    return torch.cat(output.attentions).unflatten(1, (heads, -1)).mean(2)[:, :, -window:].sum(2)

@@ -1,6 +1,7 @@
 """A running `vllm serve`, as the tests talk to it."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,8 +28,14 @@ class Server:
 
     @cached_property
     def client(self):
+        # vLLM closes a connection that has idled for five seconds, perhaps just as it is reused.
+        fresh = {"Connection": "close"}
         return openai.OpenAI(
-            base_url=f"{self.url}/v1", api_key=self.api_key, max_retries=0, timeout=300
+            base_url=f"{self.url}/v1",
+            api_key=self.api_key,
+            max_retries=0,
+            timeout=300,
+            default_headers=fresh,
         )
 
     def post(self, route, body=None, **options):
@@ -87,3 +94,18 @@ def running(model, *arguments, log, api_key=None, env=None, **options):
         serve(model, arguments, env=env, log=output, timeout=900, **options) as url,
     ):
         yield Server(url, model, api_key or "none")
+
+
+def watch(server, send, *names):
+    """Send requests, and sample gauges until they are answered. Returns answers and samples."""
+    with ThreadPoolExecutor(1) as sender:
+        answers, samples = sender.submit(send), []
+        while not answers.done():
+            samples.append(server.metrics(*names))
+            time.sleep(0.01)
+        return answers.result(), samples
+
+
+def all_at_once(count, send):
+    with ThreadPoolExecutor(count) as clients:
+        return list(clients.map(send, range(count)))

@@ -1,7 +1,8 @@
 """The block manager: reserves arenas, and gives a request's evicted blocks back to the pool."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 from vllm.config import VllmConfig
@@ -10,55 +11,31 @@ from vllm.v1.core.single_type_kv_cache_manager import FullAttentionManager
 from vllm.v1.request import Request
 
 from probkv_vllm.engine.config import server_options
+from probkv_vllm.engine.scheduler.keys import CacheKeys
+from probkv_vllm.engine.scheduler.request import CompressedRequest
 from probkv_vllm.engine.scheduler.scoring import ScoringBudget
-from probkv_vllm.engine.scheduler.sharing import ArenaBlocks, ArenaCache, prefix_key
+from probkv_vllm.engine.scheduler.sharing import ArenaBlocks, ArenaCache
 from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.planning.plan import Plan
-
-
-@dataclass(eq=False)
-class CompressedRequest:
-    """How far a compressed request is through its plan. A preemption starts it again."""
-
-    request: Request
-    plan: Plan
-    key: Hashable | None
-    done: int = 0
-    arena: ArenaBlocks | None = None
-    reserved: list[KVCacheBlock] = field(default_factory=list)
-    hit: ArenaBlocks | None = None
-    """What the last look-up found, for as long as the request is waiting."""
-    cached_blocks: int = 0
-    """The leading blocks that it found in the ordinary prefix cache."""
-
-    @property
-    def upcoming(self) -> Eviction | None:
-        return self.plan.evictions.get(self.done)
-
-    @property
-    def may_share(self) -> bool:
-        """Prompt logprobs, for one, need their tokens computed."""
-        shared = self.plan.shared
-        if self.key is None or shared is None:
-            return False
-        return shared.point <= self.request.get_max_cache_hit_length()
-
-    def blocks_to_reserve(self, tokens: int) -> int:
-        eviction = self.upcoming
-        known = max(tokens, self.request.num_tokens)
-        if eviction is None or self.reserved or not self.plan.reserves(eviction, known):
-            return 0
-        return eviction.blocks
+from probkv_vllm.proposals import Reads
 
 
 class ArenaManager(FullAttentionManager):
     """Arenas stay out of `req_to_blocks`, which mirrors the worker's block table."""
+
+    @dataclass(frozen=True, slots=True)
+    class Params:
+        """From the workers, which have tried the model: why it lacks those probes, if it does."""
+
+        no_echo: str | None = None
+        no_replay: str | None = None
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.compressed: dict[str, CompressedRequest] = {}
         self.arenas = ArenaCache(self.block_pool)
         self.scoring = ScoringBudget()
+        self._chaining: set[CompressedRequest] = set()
 
     @classmethod
     def max_allocated_blocks_per_request(
@@ -72,23 +49,43 @@ class ArenaManager(FullAttentionManager):
         )
 
     def add_request(self, request: Request, plan: Plan) -> None:
-        key = prefix_key(request, plan) if self.enable_caching else None
-        self.compressed[request.request_id] = CompressedRequest(request, plan, key)
+        keys = CacheKeys(request, plan) if self.enable_caching else None
+        self.compressed[request.request_id] = CompressedRequest(request, plan, keys)
 
     def find_packed(
-        self, state: CompressedRequest, head: Sequence[KVCacheBlock]
-    ) -> list[KVCacheBlock] | None:
-        """The blocks of a hit in the packed prefix cache, given those of an ordinary look-up."""
-        state.hit, state.done = None, 0
-        shared, head_blocks = state.plan.shared, state.plan.start // self.block_size
-        if shared is None or not state.may_share or len(head) < head_blocks:
+        self, state: CompressedRequest, head: Sequence[KVCacheBlock], most_tokens: int
+    ) -> tuple[list[KVCacheBlock], int] | None:
+        """The blocks and tokens of the longest hit in arenas and their tail, if there is one.
+
+        `head` is the result of an ordinary look-up.
+        """
+        plan, size = state.plan, self.block_size
+        state.hit, state.done = [], 0
+        if len(head) < plan.start // size:
             return None
-        state.hit = self.arenas.find(state.key)
-        if state.hit is None:
+        state.hit, state.done = self._find_arenas(state)
+        if not state.hit:
             return None
-        state.done = shared.number + 1
-        hole = shared.point // self.block_size - head_blocks
-        return [*head[:head_blocks], *[self._null_block] * hole]
+        point = plan.evictions[state.done - 1].point
+        if state.upcoming:
+            most_tokens = min(most_tokens, plan.computed_from(state.upcoming))
+        hashes = state.request.block_hashes[point // size : most_tokens // size]
+        cached = (self.block_pool.get_cached_block(h, [self.kv_cache_group_id]) for h in hashes)
+        tail = [found[0] for found in takewhile(bool, cached)]
+        hole = [self._null_block] * (point // size - plan.start // size)
+        blocks = [*head[: plan.start // size], *hole, *tail]
+        return blocks, max(len(blocks) * size, point)
+
+    def _find_arenas(self, state: CompressedRequest) -> tuple[list[ArenaBlocks], int]:
+        """The arenas to start from, and the evictions that they stand for."""
+        keys = state.attachable
+        if state.plan.segments:
+            chain = [arena for arena in takewhile(bool, map(self.arenas.find, keys)) if arena]
+            return chain, len(chain)
+        for done in range(len(keys), 0, -1):
+            if arena := self.arenas.find(keys[done - 1]):
+                return [arena], done
+        return [], 0
 
     def _has_partial_local_hit(self, *args: Any) -> bool:
         # A packed hit may end inside a block, but nothing of that block needs copying.
@@ -106,16 +103,26 @@ class ArenaManager(FullAttentionManager):
         paged = super().get_num_blocks_to_allocate(
             request_id, num_tokens, new_computed_blocks, *args, **kwargs
         )
+        promised = sum(map(self._growth, self._chaining)) if apply_admission_cap else 0
         state = self.compressed.get(request_id)
         if state is None:
-            return paged
-        packed = state.hit.blocks if state.hit else []
+            return paged + promised
+        packed = [block for arena in state.hit for block in arena.blocks]
         if apply_admission_cap:
             # Admission asks for the peak, less the blocks that other requests already hold.
             found = (*new_computed_blocks, *packed)
             held = sum(block.ref_cnt > 0 and not block.is_null for block in found)
-            return state.plan.peak_blocks(num_tokens, state.done) - held
+            return state.plan.peak_blocks(num_tokens, state.done) - held + promised
         return paged + self._get_num_evictable_blocks(packed) + state.blocks_to_reserve(num_tokens)
+
+    def _growth(self, state: CompressedRequest) -> int:
+        """What a request that is midway through its segments will yet take from the pool."""
+        plan, request = state.plan, state.request
+        last = plan.evictions.get(state.done - 1)
+        hole = last.point // self.block_size - plan.start // self.block_size if last else 0
+        held = len(self.req_to_blocks[request.request_id]) - hole + len(state.reserved)
+        held += last.held_blocks if last else 0
+        return max(plan.peak_blocks(request.num_tokens, state.done) - held, 0)
 
     def add_local_computed_blocks(
         self, request_id: str, new_computed_blocks: Sequence[KVCacheBlock], *args: Any
@@ -123,9 +130,9 @@ class ArenaManager(FullAttentionManager):
         super().add_local_computed_blocks(request_id, new_computed_blocks, *args)
         if state := self.compressed.get(request_id):
             state.cached_blocks = len(new_computed_blocks)
-            if state.hit:
-                self.arenas.hold(state.hit)
-                state.arena, state.hit = state.hit, None
+            state.arenas, state.hit = state.hit, []
+            for arena in state.arenas:
+                self.arenas.hold(arena)
 
     def allocate_new_blocks(
         self, request_id: str, num_tokens: int, *args: Any
@@ -134,58 +141,76 @@ class ArenaManager(FullAttentionManager):
         if state and (eviction := state.upcoming):
             if blocks := state.blocks_to_reserve(num_tokens):
                 state.reserved = self.block_pool.get_new_blocks(blocks)
-            if state.key and state.plan.shared and state.done <= state.plan.shared.number:
-                self.arenas.lead(state.key, request_id)
-            if num_tokens > eviction.scored_from:
-                packed = state.arena and state.arena.packed
-                longest = packed.longest_run if packed else state.plan.longest_run(eviction)
-                self.scoring.book(state.request, eviction, eviction.columns(longest))
+            self._lead(state)
+            if num_tokens > eviction.scored_from and Reads.ECHO not in state.plan.options.reads:
+                self.scoring.book(state.request, eviction, state.columns(eviction))
         return super().allocate_new_blocks(request_id, num_tokens, *args)
 
-    def cache_blocks(self, request: Request, num_tokens: int, *args: Any, **kwargs: Any) -> None:
-        if state := self.compressed.get(request.request_id):
-            # Entries computed after an eviction are approximate, and no plain request may see them.
-            num_tokens = min(num_tokens, state.plan.evictions[0].point)
-        super().cache_blocks(request, num_tokens, *args, **kwargs)
-
-    def evict(self, state: CompressedRequest, eviction: Eviction) -> tuple[list[int], ArenaBlocks]:
-        """Swap the tail and the old arena for the reserved one. Returns the tail's block ids."""
-        request_id, size, options = state.request.request_id, self.block_size, state.plan.options
+    def evict(self, state: CompressedRequest, eviction: Eviction) -> list[int]:
+        """Swap what the eviction covers for the reserved arena. Returns the block table as it was
+        from the eviction's tail on, and then the scratch blocks."""
+        request_id, size = state.request.request_id, self.block_size
         first, last = eviction.tail_start // size, eviction.point // size
-        blocks = self.req_to_blocks[request_id]
-        tail = [block.block_id for block in blocks[first : last + 1]]
+        blocks, scratch = self.req_to_blocks[request_id], state.reserved[eviction.blocks :]
+        table = [block.block_id for block in (*blocks[first : last + 1], *scratch)]
         own = blocks[max(first, state.cached_blocks) : last]
         self._remove_blocks_in_range(request_id, first, last)
-        if state.arena:
-            self.arenas.release(state.arena)
-        arena = state.arena = ArenaBlocks(state.reserved)
-        state.reserved, state.done = [], eviction.number + 1
-        self.scoring.release(request_id)
+        self.block_pool.free_blocks(scratch)
+        if not eviction.chained:
+            self._release_arenas(state)
 
-        if state.key and eviction == state.plan.shared:
-            self.arenas.resign(state.key, request_id)
-            self.arenas.add(state.key, arena)
-        # Reclaim first what will not be used again. A chosen eviction point marks a document, whose
-        # packed form serves the next question. Otherwise this is a growing chat, whose next turn
-        # needs the plain blocks.
-        if options.evict_at != -1 or options.evict_after_message is not None:
-            arena.lasting = True
-            self.block_pool.deprioritize_blocks(
-                block for block in reversed(own) if block.block_hash
-            )
-        return tail, arena
+        saved = last - eviction.first // size - eviction.blocks
+        lasting = state.is_where_others_go_on(eviction)
+        arena = ArenaBlocks(state.reserved[: eviction.blocks], saved, lasting)
+        state.arenas.append(arena)
+        state.reserved, state.done = [], eviction.number + 1
+        self.arenas.saved_blocks += saved
+        self.scoring.release(request_id)
+        self._share_last_arena(state)
+        self._lead(state)
+        if lasting or state.plan.options.max_entries:
+            self.block_pool.deprioritize_blocks(each for each in reversed(own) if each.block_hash)
+        return table
+
+    def _lead(self, state: CompressedRequest) -> None:
+        """Let others wait for the upcoming arena, unless it needs tokens yet to be generated."""
+        key, request_id = state.key_of(state.upcoming), state.request.request_id
+        if key != state.leads:
+            self.arenas.resign(state.leads, request_id)
+            state.leads = key
+        if key:
+            self.arenas.lead(key, request_id)
+        if state.plan.segments and state.upcoming:
+            self._chaining.add(state)
+        else:
+            self._chaining.discard(state)
+
+    def _share_last_arena(self, state: CompressedRequest) -> None:
+        if state.arenas and (key := state.key_of(state.plan.evictions[state.done - 1])):
+            self.arenas.add(key, state.arenas[-1])
+
+    def _release_arenas(self, state: CompressedRequest) -> None:
+        # Under async scheduling, a generated token is not known when its eviction is ordered.
+        self._share_last_arena(state)
+        while state.arenas:  # The end of a chain is of no use without its start, so it goes first.
+            self.arenas.release(state.arenas.pop())
 
     def pop_blocks_for_free(self, request_id: str) -> list[KVCacheBlock]:
         blocks = super().pop_blocks_for_free(request_id)
         state = self.compressed.get(request_id)
         if state is None:
             return blocks
-        if state.arena:
-            self.arenas.release(state.arena)
-        self.arenas.resign(state.key, request_id)
+        if state.arenas and state.plan.options.max_entries and not state.plan.covered:
+            state.arenas[-1].lasting = True  # A capped chat's next turn goes on from here.
+        # In LRU order, the tail goes before the arenas that it needs, and those before the head.
+        head = blocks[: state.plan.start // self.block_size] if state.arenas else blocks
+        self.block_pool.free_blocks(reversed(blocks[len(head) :]))
+        self._release_arenas(state)
+        self.arenas.resign(state.leads, request_id)
         self.scoring.release(request_id)
+        self._chaining.discard(state)
         if state.request.is_finished():
             del self.compressed[request_id]
         else:
-            self.compressed[request_id] = CompressedRequest(state.request, state.plan, state.key)
-        return [*blocks, *state.reserved]
+            self.compressed[request_id] = CompressedRequest(state.request, state.plan, state.keys)
+        return [*head, *state.reserved]

@@ -12,13 +12,17 @@ from probkv_vllm.planning.scratch import LANE_COLUMNS
 
 
 class _Lane(Enum):
-    """Prefills have one of their own, since a window of decode steps lasts many times longer."""
-
     PREFILL = auto()
     DECODE = auto()
+    """Apart from prefills, since a window of decode steps lasts many times longer."""
+    OVERTAKING = auto()
+    """For decodes of at most half the size of one that would keep them waiting."""
+    LONG = auto()
 
     @classmethod
-    def of(cls, request: Request, eviction: Eviction) -> "_Lane":
+    def of(cls, request: Request, eviction: Eviction, columns: int) -> "_Lane":
+        if columns > LANE_COLUMNS:
+            return cls.LONG
         return cls.PREFILL if eviction.point <= request.num_tokens else cls.DECODE
 
 
@@ -32,19 +36,22 @@ class ScoringBudget:
     def __len__(self) -> int:
         return len(self._booked) + len(self._queued) + len(self._kept_waiting)
 
-    def clip(self, request: Request, eviction: Eviction, chunk: range) -> range:
+    def clip(self, request: Request, eviction: Eviction, columns: int, chunk: range) -> range:
         """What the request may compute of these positions, so that none starves for its turn.
 
         Only running requests queue, as one that is waiting may need the blocks of those behind it.
-        If it cannot start without a turn, it keeps newcomers out until the queue has drained.
+        While a waiting request needs a lane to start, no newer request for that lane is admitted.
         """
-        name, lane = request.request_id, _Lane.of(request, eviction)
+        name, lane = request.request_id, _Lane.of(request, eviction, columns)
         running = request.status == RequestStatus.RUNNING
-        if running:
-            self._kept_waiting.pop(name, None)
-        elif name not in self._kept_waiting and lane in self._kept_waiting.values():
+        was_kept = self._kept_waiting.pop(name, None)
+        if not (running or was_kept) and lane in self._kept_waiting.values():
             return range(0)
-        if chunk.stop <= eviction.scored_from or name in self._booked or self._is_next(name, lane):
+        if chunk.stop <= eviction.scored_from or name in self._booked:
+            return chunk
+        if self._open_lane(name, lane, columns):
+            if was_kept:  # It may yet lack the blocks.
+                self._kept_waiting[name] = lane
             return chunk
         unscored = range(chunk.start, eviction.scored_from)
         if running:
@@ -54,19 +61,28 @@ class ScoringBudget:
         return unscored
 
     def book(self, request: Request, eviction: Eviction, columns: int) -> None:
-        self._leave_line(request.request_id)
-        self._booked.setdefault(request.request_id, (_Lane.of(request, eviction), columns))
+        name, lane = request.request_id, _Lane.of(request, eviction, columns)
+        if name not in self._booked:
+            self._booked[name] = (self._open_lane(name, lane, columns) or lane, columns)
+        self.leave_line(name)
 
     def release(self, request_id: str) -> None:
-        self._leave_line(request_id)
+        self.leave_line(request_id)
         self._booked.pop(request_id, None)
 
-    def _is_next(self, request_id: str, lane: _Lane) -> bool:
-        """A request of any length may enter a lane that is not full."""
-        first = next((other for other, its in self._queued.items() if its is lane), request_id)
-        taken = sum(columns for its, columns in self._booked.values() if its is lane)
-        return first == request_id and taken < self.lane_columns
-
-    def _leave_line(self, request_id: str) -> None:
+    def leave_line(self, request_id: str) -> None:
         self._queued.pop(request_id, None)
         self._kept_waiting.pop(request_id, None)
+
+    def _open_lane(self, request_id: str, lane: _Lane, columns: int) -> _Lane | None:
+        first = next((other for other, its in self._queued.items() if its is lane), request_id)
+        held = self._held(lane)
+        if first == request_id and (not held or sum(held) + columns <= self.lane_columns):
+            return lane
+        if lane is _Lane.PREFILL or lane is _Lane.LONG or 2 * columns > max(held, default=0):
+            return None
+        fits = sum(self._held(_Lane.OVERTAKING)) + columns <= self.lane_columns // 2
+        return _Lane.OVERTAKING if fits else None
+
+    def _held(self, lane: _Lane) -> list[int]:
+        return [columns for its, columns in self._booked.values() if its is lane]

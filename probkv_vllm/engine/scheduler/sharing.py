@@ -1,17 +1,11 @@
 """The packed prefix cache: one arena for all requests that would pack the same one."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 from vllm.v1.core.block_pool import BlockPool
 from vllm.v1.core.kv_cache_utils import KVCacheBlock
-from vllm.v1.request import Request
 
-from probkv_vllm.planning.plan import Plan
-from probkv_vllm.protocol.report import ArenaSummary
-
-# These only locate the eviction, which the key holds itself, or do not change it.
-_NOT_IN_KEY = {"evict_at", "evict_after_message", "evict_from", "keep_system", "report"}
+from probkv_vllm.protocol.answers import ArenaSummary
 
 
 @dataclass(eq=False)
@@ -19,32 +13,21 @@ class ArenaBlocks:
     """An arena, as the scheduler sees it. Its blocks' reference counts are its own."""
 
     blocks: list[KVCacheBlock]
-    key: Hashable | None = None
-    packed: ArenaSummary | None = None
-    """Known once the workers have answered."""
-    lasting: bool = False
+    saved_blocks: int
+    """The ordinary blocks that it stands for, less its own."""
+    lasting: bool
     """Likely to be used again, so reclaimed in LRU order, and not before all cached blocks."""
+    key: bytes | None = None
+    summary: ArenaSummary | None = None
+    """Known once the workers have answered."""
+
+    @property
+    def holders(self) -> int:
+        return self.blocks[0].ref_cnt
 
     @property
     def block_ids(self) -> list[int]:
         return [block.block_id for block in self.blocks]
-
-
-def prefix_key(request: Request, plan: Plan) -> Hashable | None:
-    """Equal for two requests exactly when their shared evictions would pack the same arena."""
-    if plan.shared is None:
-        return None
-    point, lora = plan.shared.point, request.lora_request
-    full_blocks, rest = divmod(point, plan.geometry.block_size)
-    return (
-        request.block_hashes[full_blocks - 1] if full_blocks else None,
-        tuple(request.all_token_ids[point - rest : point]),
-        plan.shared,
-        plan.options.model_dump_json(exclude=_NOT_IN_KEY),
-        # Block hashes cover these two, but a prefix shorter than a block has no hash.
-        request.cache_salt,
-        lora and (lora.lora_name, lora.lora_path),
-    )
 
 
 class ArenaCache:
@@ -52,35 +35,41 @@ class ArenaCache:
 
     def __init__(self, pool: BlockPool) -> None:
         self._pool = pool
-        self._arenas: dict[Hashable, ArenaBlocks] = {}
-        self._leaders: dict[Hashable, str] = {}
+        self._arenas: dict[bytes, ArenaBlocks] = {}
+        self._leaders: dict[bytes, str] = {}
+        self.saved_blocks = 0
+        """By the arenas that requests hold now. One that several share counts once."""
 
-    def find(self, key: Hashable) -> ArenaBlocks | None:
+    def find(self, key: bytes) -> ArenaBlocks | None:
         arena = self._arenas.get(key)
-        return arena if arena and arena.packed else None
+        return arena if arena and arena.summary else None
 
-    def is_coming(self, key: Hashable) -> bool:
+    def is_coming(self, key: bytes) -> bool:
         """Whether a running request is on its way to this arena, so that others should wait."""
         arena = self._arenas.get(key)
-        return key in self._leaders or (arena is not None and arena.packed is None)
+        return key in self._leaders or (arena is not None and arena.summary is None)
 
-    def lead(self, key: Hashable, request_id: str) -> None:
+    def lead(self, key: bytes, request_id: str) -> None:
         self._leaders.setdefault(key, request_id)
 
-    def resign(self, key: Hashable, request_id: str) -> None:
-        if self._leaders.get(key) == request_id:
+    def resign(self, key: bytes | None, request_id: str) -> None:
+        if key and self._leaders.get(key) == request_id:
             del self._leaders[key]
 
-    def add(self, key: Hashable, arena: ArenaBlocks) -> None:
+    def add(self, key: bytes, arena: ArenaBlocks) -> None:
         """The arena stays private if the key is taken."""
         if self._arenas.setdefault(key, arena) is arena:
             arena.key = key
 
     def hold(self, arena: ArenaBlocks) -> None:
+        if not arena.holders:
+            self.saved_blocks += arena.saved_blocks
         self._pool.touch(arena.blocks)
         arena.lasting = True
 
     def release(self, arena: ArenaBlocks) -> None:
+        if arena.holders == 1:
+            self.saved_blocks -= arena.saved_blocks
         if arena.key is None:
             self._pool.free_blocks(arena.blocks)
             return

@@ -79,6 +79,8 @@ class Attention(AttentionImpl):
         self.num_heads, self.num_kv_heads = num_heads, num_kv_heads or num_heads
         self.head_size, self.scale, self.kv_cache_dtype = head_size, scale, kv_cache_dtype
         self.logits = Logits(float(scale), float(logits_soft_cap or 0))
+        self.seen_queries: list[Tensor] | None = None
+        """Set while the model's positions are being tried, at start-up."""
 
     def forward(
         self,
@@ -93,7 +95,9 @@ class Attention(AttentionImpl):
         output_block_scale: Tensor | None = None,
     ) -> Tensor:
         step = attn_metadata
-        if step is None:  # vLLM is profiling memory, and has no pool yet.
+        if step is None:  # There is no pool yet.
+            if self.seen_queries is not None:
+                self.seen_queries.append(query.clone())
             return output.zero_()
         kernels, batch, index = step.kernels, step.batch, step.layers[layer.layer_name]
         kernels.write(step.pool, index, key, value, step.slots)
@@ -102,6 +106,9 @@ class Attention(AttentionImpl):
             kernels.decode(*operands, output)
         if step.prefill:
             step.prefill(*operands, output)
-        if step.scoring:
-            kernels.score(*operands, step.scoring)
+        for scoring in step.scoring:
+            kernels.score(*operands, scoring)
+        if step.probes:
+            probes = step.probes.of(index, query)
+            kernels.probe(step.pool, index, query, probes, batch, self.logits, step.probes.probing)
         return output

@@ -1,9 +1,9 @@
 """Describes each step to the kernels, in buffers that a captured graph can read again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -19,16 +19,24 @@ from vllm.v1.attention.backend import (
 from vllm.v1.kv_cache_interface import AttentionSpec
 
 from probkv_vllm import kernels
-from probkv_vllm.engine.config import geometry_of, kernel_family
-from probkv_vllm.kernels.layout import ArenaTables, Batch, Pool, Scoring
+from probkv_vllm.engine.config import capabilities_of, geometry_of, kernel_family
+from probkv_vllm.kernels.layout import ArenaTables, Batch, Pool, Probing, Scoring
+from probkv_vllm.planning.geometry import Geometry
+
+
+class Probes(NamedTuple):
+    probing: Probing
+    of: Callable[[int, Tensor], Tensor]
+    """From a layer's index and its queries."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The worker's word on the coming step, in the batch's order."""
+    """What the worker knows of the coming step, in the batch's order."""
 
     states: np.ndarray
-    scoring: Scoring | None
+    scoring: Sequence[Scoring] = ()
+    probes: Probes | None = None
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,17 @@ class Metadata:
     batch: Batch
     slots: Tensor
     prefill: Callable[..., None] | None
-    scoring: Scoring | None
+    scoring: Sequence[Scoring] = ()
+    probes: Probes | None = None
+
+
+def new_tables(config: VllmConfig, geometry: Geometry, device: torch.device) -> ArenaTables:
+    segments = capabilities_of(config, geometry).most_segments
+    # Each arena of a chain rounds up to a block.
+    blocks = geometry.packed_blocks(config.model_config.max_model_len * geometry.heads) + segments
+    return ArenaTables.empty(
+        config.scheduler_config.max_num_seqs + 1, blocks, geometry, device, segments
+    )
 
 
 class MetadataBuilder(AttentionMetadataBuilder):
@@ -53,7 +71,7 @@ class MetadataBuilder(AttentionMetadataBuilder):
         device: torch.device,
     ) -> None:
         super().__init__(kv_cache_spec, layer_names, vllm_config, device)
-        geometry = self.geometry = geometry_of(vllm_config, kv_cache_spec.block_size)
+        geometry = self.geometry = geometry_of(vllm_config, kv_cache_spec, len(layer_names))
         family = kernel_family(device)
         self.kernels = kernels.load(family)
         self._native = None
@@ -63,16 +81,13 @@ class MetadataBuilder(AttentionMetadataBuilder):
             self._native = native_prefill(geometry, kv_cache_spec.dtype)
 
         requests = vllm_config.scheduler_config.max_num_seqs
-        most_entries = vllm_config.model_config.max_model_len * geometry.heads
-        self.tables = ArenaTables.empty(
-            requests + 1, geometry.packed_blocks(most_entries), geometry, device
-        )
+        self.tables = new_tables(vllm_config, geometry, device)
         self._states = torch.zeros(requests, dtype=torch.int32, device=device)
         self.rows: Rows | None = None
         """Unset in vLLM's dummy runs, whose rows would otherwise alias live requests."""
 
         names = sorted(layer_names, key=extract_layer_index)
-        self._layers = {name: index for index, name in enumerate(names)}
+        self.layers = {name: index for index, name in enumerate(names)}
         context = vllm_config.compilation_config.static_forward_context
         self._modules = [context[name] for name in names]
         self._bound: tuple[Tensor, Pool] | None = None
@@ -125,11 +140,12 @@ class MetadataBuilder(AttentionMetadataBuilder):
         return Metadata(
             kernels=self.kernels,
             pool=self.pool,
-            layers=self._layers,
+            layers=self.layers,
             batch=batch,
             slots=common.slot_mapping[: common.num_actual_tokens],
             prefill=prefill if decodes < count else None,
-            scoring=self.rows.scoring if self.rows else None,
+            scoring=self.rows.scoring if self.rows else (),
+            probes=self.rows.probes if self.rows else None,
         )
 
     def _view_pool(self, first: Tensor) -> Pool:

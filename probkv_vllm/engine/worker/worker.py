@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from vllm.distributed import get_tp_group
+from vllm.logger import init_logger
+from vllm.model_executor.models.utils import extract_layer_index
 from vllm.utils.gpu_sync_debug import gpu_sync_allowed
 from vllm.utils.import_utils import resolve_obj_by_qualname
 from vllm.v1.core.sched.output import SchedulerOutput
@@ -17,16 +19,22 @@ from vllm.v1.kv_cache_interface import KVCacheConfig, KVCacheLayerConfig
 
 from probkv_vllm import kernels
 from probkv_vllm.cache.shard import Shard
-from probkv_vllm.cache.store import ArenaStore, ScoredRow
+from probkv_vllm.cache.store import ArenaStore
+from probkv_vllm.cache.sums import ProbedRow, ScoredRow
 from probkv_vllm.cache.warmup import Widths, warm_up
 from probkv_vllm.engine import compat
-from probkv_vllm.engine.config import geometry_of, kernel_family, server_options
+from probkv_vllm.engine.config import geometry_of, kernel_family
 from probkv_vllm.engine.names import MANAGER_CLASS
 from probkv_vllm.engine.support import refuse
 from probkv_vllm.engine.worker.backend import Attention
-from probkv_vllm.engine.worker.metadata import MetadataBuilder, Rows
-from probkv_vllm.planning.scratch import most_columns
-from probkv_vllm.protocol.report import ArenaSummary
+from probkv_vllm.engine.worker.memory import set_aside
+from probkv_vllm.engine.worker.metadata import MetadataBuilder, Probes, Rows
+from probkv_vllm.engine.worker.probes import ModelProbes, try_probes
+from probkv_vllm.engine.worker.replay import Replayer
+from probkv_vllm.options import Options
+from probkv_vllm.proposals import Reads
+from probkv_vllm.protocol.answers import ArenaSummary
+from probkv_vllm.protocol.orders import Evict, Orders
 from probkv_vllm.protocol.step import orders_of, with_answers
 
 if TYPE_CHECKING:
@@ -34,7 +42,7 @@ if TYPE_CHECKING:
 else:
     Worker = object
 
-_SHORT_WARM_UP = 128
+logger = init_logger("vllm.probkv")
 
 
 def __getattr__(name: str) -> type:
@@ -49,36 +57,39 @@ class EvictingWorker(Worker):
     def init_device(self) -> None:
         super().init_device()
         self._answers: dict[int, ArenaSummary] = {}
+        self._evictions: dict[str, Evict] = {}
         compat.on_batch_order(self.model_runner, self._before_forward)
         if self.device.type != "cpu":
             compat.around_profile_run(self.model_runner, self._worst_case_memory)
 
     def get_kv_cache_layer_configs(self) -> dict[str, KVCacheLayerConfig]:
-        layers = super().get_kv_cache_layer_configs()
-        modules = self.vllm_config.compilation_config.static_forward_context
-        implementations = [getattr(modules[name], "impl", None) for name in layers]
+        """Give the layers to our block manager, and tell it which probes the model allows."""
+        layers, packed = super().get_kv_cache_layer_configs(), self._packed_layers
+        shapes = {(layers[name].spec, module.num_heads) for name, module in packed.items()}
         refuse(
             {
-                "layers without full attention": len(layers) != self._shard().geometry.layers
-                or any(layer.manager_cls is not FullAttentionManager for layer in layers.values())
-                or any(not isinstance(each, Attention) for each in implementations)
+                "layers without full attention": len(packed) != len(layers)
+                or len(packed) != self.model_config.get_num_layers(self.parallel_config),
+                "layers of different shapes": len(shapes) > 1,
             }
         )
-        shapes = {(layers[name].spec, modules[name].num_heads) for name in layers}
-        refuse({"layers of different shapes": len(shapes) > 1})
-        return {
-            name: replace(layer, manager_config=resolve_obj_by_qualname(MANAGER_CLASS).config())
-            for name, layer in layers.items()
-        }
+        manager = resolve_obj_by_qualname(MANAGER_CLASS).config(
+            no_echo=self._probes.no_echo, no_replay=self._probes.no_replay
+        )
+        return layers | {name: replace(layers[name], manager_config=manager) for name in packed}
 
     def initialize_from_config(self, kv_cache_config: KVCacheConfig) -> None:
         super().initialize_from_config(kv_cache_config)
-        ((group,),) = self.model_runner.attn_groups
+        runner = self.model_runner
+        groups = (group for groups in runner.attn_groups for group in groups)
+        (group,) = (each for each in groups if self._packed_layers.keys() & each.layer_names)
         self._builder: MetadataBuilder = group.get_metadata_builder()
         self._store = ArenaStore(self._builder.tables, self._builder.kernels, self._shard())
-        (block_table,) = self.model_runner.block_tables.input_block_tables
+        self._replayer = Replayer(runner, self._builder, self._store, self._probes.last_position)
+        block_table = runner.block_tables.input_block_tables[group.kv_cache_group_id]
         widths = Widths(block_table.stride(0), self._builder.tables.arenas.stride(0))
-        self._warm_up(_SHORT_WARM_UP, "layer", widths)
+        for options in (Options(), Options(proposal="echo", window_mix=0.5, scope="global")):
+            self._warm_up(0, options, widths)
 
     @torch.inference_mode()
     def execute_model(self, scheduler_output: SchedulerOutput) -> Any:
@@ -87,74 +98,104 @@ class EvictingWorker(Worker):
             *(scheduler_output.preempted_req_ids or ()),
         ):
             self._store.forget(request)
+        self._evictions = orders_of(scheduler_output).evict
         try:
-            output = super().execute_model(scheduler_output)
+            return super().execute_model(scheduler_output)
         finally:
             self._builder.rows = None
-        # The scheduler may give the released blocks away in the next step, so the packing has to
-        # be queued in this one, on the same stream.
-        evictions = orders_of(scheduler_output).evict
-        self._store.end_scoring(evictions)
-        for request, order in evictions.items():
-            with gpu_sync_allowed():
-                packed = self._store.evict(request, self._index(request), order, self._builder.pool)
-            self._answers[order.ticket] = packed
-        return output
+            self._store.end_step(self._evictions)
 
+    @torch.inference_mode()
     def sample_tokens(self, grammar_output: Any) -> Any:
+        """Evicts once the runner is done with the step, as a replay disturbs its LoRA mapping.
+
+        The scheduler may give the released blocks away in the next step, so the packing has to be
+        queued in this one, on the same stream.
+        """
         output = super().sample_tokens(grammar_output)
-        answers, self._answers = self._answers, {}
+        for request, order in self._evictions.items():
+            index = self._index(request)
+            if order.replay:
+                self._replayer.run(request, int(self._store.states(index)), order, order.replay)
+            with gpu_sync_allowed():
+                summary = self._store.evict(request, index, order, self._builder.pool)
+            if summary.failure:
+                logger.warning_once("probkv: %s", summary.failure)
+            self._answers[order.ticket] = summary
+        answers, self._answers, self._evictions = self._answers, {}, {}
         return with_answers(output, answers) if answers else output
 
     def _before_forward(self, step: SchedulerOutput, batch: Any) -> bool:
         """Returns whether the step scores. A one-token chunk would otherwise replay the decode
         graph, and skip that."""
-        orders = orders_of(step)
-        for request, order in orders.attach.items():
+        orders, pool = orders_of(step), self._builder.pool
+        for request, attach in orders.attach.items():
             with gpu_sync_allowed():
-                packed = self._store.attach(
-                    request, self._index(request), order, self._builder.pool
-                )
-            self._answers[order.ticket] = packed
-        scoring = None
-        if orders.score:
-            starts = [0, *np.cumsum(batch.num_scheduled_tokens).tolist()]
-            rows = [
-                ScoredRow(request, orders.score[request], row, range(starts[row], starts[row + 1]))
-                for row, request in enumerate(batch.req_ids)
-                if request in orders.score
-            ]
-            scoring = self._store.begin_scoring(rows, starts[-1])
-        self._builder.rows = Rows(self._store.states(batch.idx_mapping_np), scoring)
-        return scoring is not None
+                summary = self._store.attach(request, self._index(request), attach, pool)
+            self._answers[attach.ticket] = summary
+        rows = Rows(self._store.states(batch.idx_mapping_np))
+        if orders.score or orders.evict:
+            rows = self._with_scoring(rows, orders, batch)
+        self._builder.rows = rows
+        return bool(rows.scoring or rows.probes)
+
+    def _with_scoring(self, rows: Rows, orders: Orders, batch: Any) -> Rows:
+        starts = list(accumulate(batch.num_scheduled_tokens.tolist(), initial=0))
+        scored, echoed, probes = [], [], None
+        for row, (request, (first, end)) in enumerate(
+            zip(batch.req_ids, pairwise(starts), strict=True)
+        ):
+            if score := orders.score.get(request):
+                scored.append(ScoredRow(request, score, row, range(first, end)))
+            if (evict := orders.evict.get(request)) and Reads.ECHO in evict.options.reads:
+                segment = range(end - evict.eviction.columns(0), end)
+                echoed.append(ProbedRow(request, evict, row, segment))
+        if echoed and (echo := self._probes.echo):
+            rotate = echo.probes(echoed, starts[-1], self.device)
+            probes = Probes(self._store.begin_probing(echoed), rotate)
+        return replace(rows, scoring=self._store.begin_scoring(scored, starts[-1]), probes=probes)
 
     def _index(self, request: str) -> int:
         return self.model_runner.req_states.req_id_to_index[request]
 
+    @cached_property
+    def _packed_layers(self) -> dict[str, Any]:
+        """The attention modules whose cache is compressed, in order. They form one cache group."""
+        modules = self.vllm_config.compilation_config.static_forward_context
+        names = [
+            name
+            for name, layer in super().get_kv_cache_layer_configs().items()
+            if layer.manager_cls is FullAttentionManager
+            and isinstance(getattr(modules[name], "impl", None), Attention)
+        ]
+        return {name: modules[name] for name in sorted(names, key=extract_layer_index)}
+
+    @cached_property
+    def _probes(self) -> ModelProbes:
+        layers = [module.impl for module in self._packed_layers.values()]
+        return try_probes(self.model_runner, layers, self._shard())
+
     def _shard(self) -> Shard:
-        group = get_tp_group()
-        gather = partial(_gather_heads, group)
-        return Shard(geometry_of(self.vllm_config), group.rank_in_group, group.world_size, gather)
+        spec = super().get_kv_cache_layer_configs()[next(iter(self._packed_layers))].spec
+        geometry, group = (
+            geometry_of(self.vllm_config, spec, len(self._packed_layers)),
+            get_tp_group(),
+        )
+        return Shard(geometry, group.rank_in_group, group.world_size, partial(_gather_heads, group))
 
     @contextmanager
     def _worst_case_memory(self) -> Iterator[None]:
-        """The attention sums that can be held at once, and beside them the largest evictions."""
-        heads, longest = self._shard().geometry.heads, self.model_config.max_model_len
-        sums = torch.empty(heads, most_columns(longest), device=self.device)
-        yield
-        most_global = min(longest, server_options(self.vllm_config).max_global_entries // heads)
-        for scope, tokens in (("layer", longest), ("global", most_global)):
-            self._warm_up(max(tokens, _SHORT_WARM_UP), scope)
-        del sums
+        replays = not self._probes.no_replay
+        with set_aside(self.model_runner, self._shard().geometry, replays, self._warm_up):
+            yield
 
     @torch.inference_mode()
-    def _warm_up(self, tokens: int, scope: str, widths: Widths | None = None) -> None:
-        modules = self.vllm_config.compilation_config.static_forward_context
-        attention = modules[next(iter(self.get_kv_cache_layer_configs()))].impl
+    def _warm_up(self, tokens: int, options: Options, widths: Widths | None = None) -> None:
+        attention = next(iter(self._packed_layers.values())).impl
         size = (attention.num_heads, attention.head_size)
         query = torch.zeros(size, dtype=self.model_config.dtype, device=self.device)
         family = kernels.load(kernel_family(self.device))
-        warm_up(family, self._shard(), query, attention.logits, tokens, scope, widths)
+        warm_up(family, self._shard(), query, attention.logits, tokens, options, widths)
 
 
 def _gather_heads(group: Any, tensor: torch.Tensor) -> torch.Tensor:

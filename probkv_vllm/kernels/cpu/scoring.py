@@ -39,6 +39,7 @@ def score(
             address(scoring.query_weights, torch.float32),
             address(sums, torch.float32),
             sums.shape[2],
+            scoring.packed_columns,
             KEPT_TILES,
         )
 
@@ -54,6 +55,7 @@ def _score(
     query_weights: Floats,
     sums: Floats,  # [shares, kv_heads, columns]
     columns: int,
+    packed_columns: int,
     kept: int,
 ) -> None:
     panel, kv_heads = spec.panel, step.pool.kv_heads
@@ -80,7 +82,7 @@ def _score(
                 reduce_tile(spec, step, head, weights, panels, 0, first, SUM)
                 for i in range(min(TILE, seen - first)):
                     column = _column(head, first + i, tasks[task + 2], tasks[task + 3])
-                    if column >= 0:
+                    if column >= (0 if packed_columns else tasks[task + 3]):
                         sums[origin + column] += reduced[i]
         ticket = increment(tickets, 0)
 

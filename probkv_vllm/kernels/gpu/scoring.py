@@ -72,8 +72,9 @@ def score(
 
     # The runs and the tail each end in a partial tile.
     column_tiles = ceil_div(scoring.max_columns, spec.tiles.queries) + 1
+    results = sums, sums.stride(0), int(scoring.packed_columns)
     _sums[column_tiles, tasks * kv_heads](
-        *common, peak, mass, pairs, weights, sums, sums.stride(0), spec, **spec.options
+        *common, peak, mass, pairs, weights, *results, spec, **spec.options
     )
 
 
@@ -122,7 +123,9 @@ def _denominators(
     tl.store(masses + results, softmax.mass)
 
 
-@triton.jit(do_not_specialize=["tasks", "layer", "query_weights", "sums", "sums_stride"])
+@triton.jit(
+    do_not_specialize=["tasks", "layer", "query_weights", "sums", "sums_stride", "packed_columns"]
+)
 def _sums(
     step: Step,
     tasks: tl.tensor,
@@ -135,6 +138,7 @@ def _sums(
     query_weights: tl.tensor,
     sums: tl.tensor,  # [kv_heads, columns]
     sums_stride: tl.tensor,
+    packed_columns: tl.tensor,
     spec: tl.constexpr,
 ) -> None:
     # Keys stay and queries stream by, so the two sides trade tile sizes.
@@ -145,7 +149,7 @@ def _sums(
         step, tasks, head, layer, spec.shape
     )
     first_query = context.paged_length - tokens  # as a paged index
-    tail_tile = tile - (context.packed_length + held - 1) // held
+    tail_tile = tile - (packed_columns * context.packed_length + held - 1) // held
     if (tail_tile >= 0) & (tail_start + tail_tile * held >= context.paged_length):
         return
 
@@ -179,4 +183,5 @@ def _sums(
         logits = corrected(logits, log_weights[:, None]) - peak[None, :]
         logits = tl.where(pairs[None, :] >= first_seer[:, None], logits, -float("inf"))
         total += tl.sum(tl.exp2(logits) * (weights / mass)[None, :], 1)
-    tl.store(sums + kv_head.to(tl.int64) * sums_stride + columns, total / spec.group, live)
+    targets = sums + kv_head.to(tl.int64) * sums_stride + columns
+    tl.store(targets, tl.load(targets, live) + total / spec.group, live)

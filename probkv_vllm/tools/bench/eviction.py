@@ -1,4 +1,4 @@
-"""Time one eviction with `balanced`, and weigh its scratch memory, as the prompt grows."""
+"""Time one eviction with `recent`, and weigh its scratch memory, as the prompt grows."""
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import dataclass
@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import torch
 
 from probkv_vllm.cache.shard import Shard
-from probkv_vllm.cache.store import ArenaStore, ScoredRow
+from probkv_vllm.cache.store import ArenaStore
+from probkv_vllm.cache.sums import ScoredRow
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
 from probkv_vllm.options import Ask, Options
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.plan import plan
+from probkv_vllm.protocol.answers import ArenaSummary
 from probkv_vllm.protocol.orders import Evict, Score
-from probkv_vllm.protocol.report import ArenaSummary
 from probkv_vllm.tools.arguments import positive
 from probkv_vllm.tools.bench import timing
 from probkv_vllm.tools.errors import CommandError
@@ -61,10 +62,9 @@ class Prefilled:
     def __call__(self) -> ArenaSummary:
         pool, logits = self._pool, Logits(HEAD_SIZE**-0.5)
         store = ArenaStore(self._batch.packed, self._kernels, Shard(pool.geometry))
-        scoring = store.begin_scoring([self._row], len(self._query))
+        (scoring,) = store.begin_scoring([self._row], len(self._query))
         for layer in range(pool.geometry.layers):
             self._kernels.score(pool, layer, self._query, self._batch, logits, scoring)
-        store.end_scoring({"": self._order})
         return store.evict("", 0, self._order, pool)
 
 

@@ -1,11 +1,10 @@
 """The scheduler and the block manager, with no model."""
 
-import copy
 from collections import Counter
 from contextlib import suppress
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -14,65 +13,39 @@ from hypothesis.stateful import (
     rule,
     run_state_machine_as_test,
 )
-from vllm import EngineArgs
 from vllm.v1.request import RequestStatus
 
 from probkv_vllm.options import OptionError
-from tests.engine.scheduler.simulation import Engine
+from tests.engine.scheduler.simulation import assert_ended_well
 from tests.support.models import random_tokens
+from tests.support.options import recent
 
-DOCUMENTS = [random_tokens(400, seed) for seed in range(2)]
-
-
-@pytest.fixture(scope="module")
-def start(tiny_llama):
-    base = EngineArgs(
-        model=tiny_llama,
-        attention_backend="probkv",
-        dtype="float32",
-        block_size=16,
-        max_model_len=1024,
-        skip_tokenizer_init=True,
-        additional_config={"probkv": {"allow_oversized": True}},
-    ).create_engine_config()
-    base.cache_config.kv_cache_layout = "BLHNC"
-
-    def start(blocks, depth, chunk=256, policy="fcfs", caching=True):
-        config = copy.copy(base)
-        config.cache_config = copy.copy(base.cache_config)
-        config.cache_config.enable_prefix_caching = caching
-        scheduling = config.scheduler_config = copy.copy(base.scheduler_config)
-        scheduling.async_scheduling, scheduling.policy = depth > 1, policy
-        scheduling.max_num_batched_tokens = scheduling.max_num_scheduled_tokens = chunk
-        return Engine(config, blocks, depth)
-
-    return start
-
-
-def assert_ended_well(engine):
-    assert engine.pool.get_num_free_blocks() == engine.pool_blocks
-    manager = engine.scheduler.blocks
-    assert not manager.compressed
-    assert not manager.scoring
-    for client in engine.clients.values():
-        if client.request.status != RequestStatus.FINISHED_ABORTED:
-            assert client.finished
-            assert len(client.output) == client.request.max_tokens
-            assert (client.report is None) == (client.options is None)
-            assert not client.report or client.report["evictions"] == len(client.evictions)
+# Steps. A request may wait for a few others' windows, or for one answer of 90 tokens to end.
+LONGEST_STALL = 200
+DOCUMENTS = [random_tokens(560, seed) for seed in range(2)]
 
 
 compressions = st.one_of(
     st.none(),
     st.fixed_dictionaries(
-        {"ratio": st.sampled_from([0.1, 0.75])},
+        {"ratio": st.sampled_from([0.1, 0.75]), "preset": st.just("recent")},
         optional={
             "evict_at": st.sampled_from([9, 48, 50]),
             "evict_from": st.just(16),
             "window": st.sampled_from([1, "all"]),
             "seed": st.just(1),
+            "segment": st.just(32),
         },
     ),
+    st.fixed_dictionaries(
+        {"ratio": st.just(0.75), "segment": st.sampled_from([16, 48, 48])},
+        optional={
+            "preset": st.just("documents"),
+            "evict_at": st.sampled_from([48, 100]),
+            "evict_from": st.just(16),
+        },
+    ),
+    st.just({"preset": "automatic"}),
     st.fixed_dictionaries(
         {"max_entries": st.just(64)},
         optional={"ratio": st.just(0.75), "evict_from": st.just(16), "evict_to": st.just(20)},
@@ -87,7 +60,7 @@ def test_any_traffic_keeps_every_block_accounted_for(start):
         engine = None
 
         @initialize(
-            blocks=st.integers(12, 30),
+            blocks=st.integers(12, 36),
             depth=st.sampled_from([1, 2]),
             chunk=st.sampled_from([17, 64, 256]),
             policy=st.sampled_from(["fcfs", "priority"]),
@@ -99,8 +72,8 @@ def test_any_traffic_keeps_every_block_accounted_for(start):
             self.engine.scheduler.blocks.scoring.lane_columns = scoring_budget
 
         @rule(
-            document=st.sampled_from(DOCUMENTS),
-            length=st.sampled_from([2, 17, 49, 51, 64, 65, 130, 400]),
+            document=st.sampled_from(range(len(DOCUMENTS))),
+            length=st.sampled_from([2, 17, 49, 51, 64, 65, 130, 200, 400, 560]),
             max_tokens=st.sampled_from([1, 2, 20, 90]),
             compression=compressions,
             priorities=st.lists(st.integers(0, 2), min_size=1, max_size=3),
@@ -109,7 +82,8 @@ def test_any_traffic_keeps_every_block_accounted_for(start):
         def arrive(self, document, length, max_tokens, compression, priorities, salt):
             for priority in priorities:
                 with suppress(OptionError):
-                    self.engine.add(document[:length], max_tokens, compression, priority, salt)
+                    prompt = DOCUMENTS[document][:length]
+                    self.engine.add(prompt, max_tokens, compression, priority, salt)
 
         @rule(count=st.sampled_from([1, 2, 3, 20]))
         def run(self, count):
@@ -117,12 +91,18 @@ def test_any_traffic_keeps_every_block_accounted_for(start):
                 waiting = self.engine.scheduler.has_unfinished_requests()
                 assert self.engine.step() or not waiting
                 self.blocks_add_up()
+                self.every_request_makes_progress()
 
         @rule(which=st.integers(0, 9))
         def abort(self, which):
             if alive := list(self.engine.scheduler.requests):
                 victim = alive[which % len(alive)]
                 self.engine.scheduler.finish_requests(victim, RequestStatus.FINISHED_ABORTED)
+
+        @rule()
+        def preempt_newest(self):
+            if running := self.engine.scheduler.running:
+                self.engine.preempt(running[-1])
 
         @rule(preempt=st.booleans())
         def reset_caches(self, preempt):
@@ -140,22 +120,33 @@ def test_any_traffic_keeps_every_block_accounted_for(start):
                 assert block.ref_cnt == holders[block.block_id]
                 assert (block.block_id in free) == (block.ref_cnt == 0)
 
+        @invariant()
+        def every_request_makes_progress(self):
+            assert all(client.stalled <= LONGEST_STALL for client in self.engine.clients.values())
+
         def teardown(self):
             if self.engine:
-                self.engine.drain()
+                self.engine.drain(each_step=self.every_request_makes_progress)
                 assert_ended_well(self.engine)
                 seen.update(self.engine.events)
 
-    run_state_machine_as_test(Traffic, settings=settings(max_examples=150, stateful_step_count=40))
+    # Shrinking a failure would take many minutes.
+    run_state_machine_as_test(
+        Traffic,
+        settings=settings(max_examples=200, stateful_step_count=40, phases=[Phase.generate]),
+    )
     for event in ("preemption", "prefix hit", "packed hit", "eviction", "rolling eviction"):
         assert seen[event] >= 30, seen
+    chains = ("preemption between segments", "hit in part of a chain", "hit in a tail")
+    for event in ("later segment", "replay", *chains):
+        assert seen[event] >= 10, seen
 
 
 @pytest.mark.parametrize("depth", [1, 2])
 class TestUnderPressure:
     def test_eviction_proceeds_when_no_block_is_free(self, start, depth):
         engine = start(blocks=13, depth=depth, chunk=64)
-        client = engine.add(DOCUMENTS[0][:161], 4, 0.75)
+        client = engine.add(DOCUMENTS[0][:161], 4, recent(0.75))
         assert client.peak == 13
         engine.drain()
         assert_ended_well(engine)
@@ -163,7 +154,7 @@ class TestUnderPressure:
 
     def test_requests_that_fill_max_model_len_finish_under_preemption(self, start, depth):
         engine = start(blocks=70, depth=depth)
-        for seed, compression in enumerate([0.5, None, 0.75]):
+        for seed, compression in enumerate([recent(0.5), None, recent(0.75)]):
             engine.add(random_tokens(400, seed), 624, compression)
         engine.drain()
         assert_ended_well(engine)
@@ -172,7 +163,7 @@ class TestUnderPressure:
     def test_requests_that_are_small_only_once_evicted_cause_no_storm(self, start, depth):
         engine = start(blocks=64, depth=depth)
         for seed in range(40):
-            engine.add(random_tokens(400, seed), 30, 0.9)
+            engine.add(random_tokens(400, seed), 30, recent(0.9))
         engine.drain()
         assert_ended_well(engine)
         assert engine.events["preemption"] == 0
@@ -183,7 +174,7 @@ class TestUnderPressure:
         self, start, depth, steps, abort
     ):
         engine = start(blocks=40, depth=depth, chunk=64)
-        leader, *_ = (engine.add(DOCUMENTS[0][:200], 8, 0.75) for _ in range(3))
+        leader, *_ = (engine.add(DOCUMENTS[0][:200], 8, recent(0.75)) for _ in range(3))
         engine.run(steps)
         if abort:
             engine.scheduler.finish_requests(
@@ -199,7 +190,7 @@ class TestUnderPressure:
 def test_growing_chat_keeps_its_plain_blocks_over_old_arenas(start):
     engine, chat = start(blocks=45, depth=1), random_tokens(400)
     for turn in range(1, 11):
-        engine.add(chat[: 40 * turn], 2, 0.5)
+        engine.add(chat[: 40 * turn], 2, recent(0.5))
         new = engine.scheduler.schedule().scheduled_new_reqs[0] if turn == 10 else engine.drain()
     assert new.num_computed_tokens == (399 - 64) // 16 * 16
 
@@ -208,7 +199,7 @@ def test_long_decode_windows_do_not_hold_up_prefills(start):
     engine = start(blocks=200, depth=1)
     engine.scheduler.blocks.scoring.lane_columns = 1
     slow = engine.add(random_tokens(5), 600, {"max_entries": 256, "window": 256})
-    quick = engine.add(DOCUMENTS[0][:100], 2, 0.5)
+    quick = engine.add(DOCUMENTS[0][:100], 2, recent(0.5))
     engine.run(5)
     assert quick.finished
     assert not slow.finished
@@ -231,7 +222,7 @@ def test_request_that_scores_its_first_token_is_not_overtaken_for_ever(start, de
     engine.scheduler.blocks.scoring.lane_columns = 1
     for step in range(30):
         for arrival in range(2):  # One more than the lane serves.
-            engine.add(random_tokens(100, 2 * step + arrival), 1, 0.5)
+            engine.add(random_tokens(100, 2 * step + arrival), 1, recent(0.5))
         if step == 3:
             patient = engine.add(DOCUMENTS[0][:100], 1, {"ratio": 0.5, "window": "all"})
         engine.step()

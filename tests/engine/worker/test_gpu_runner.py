@@ -9,18 +9,22 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.support import replay
+from tests.support import probes, replay
 from tests.support.models import random_tokens
 from tests.support.servers import Answer
 
 DOCUMENT = random_tokens(41, seed=1)
-SHARED = {"ratio": 0.6, "evict_at": 41, "evict_from": 16, "report": "entries"}
+SHARED = {"ratio": 0.6, "preset": "recent", "evict_at": 41, "evict_from": 16, "report": "entries"}
+SEGMENTS = {"ratio": 0.7, "segment": 48, "max_weight": 1e30, "keep_last": 0, "report": "entries"}
 # (prompt, compression, max_tokens). They end at different steps, so that batches are padded.
 REQUESTS = [
     (random_tokens(20, seed=2), None, 9),
     ([*DOCUMENT, 1, 2, 3], SHARED, 7),
     ([*DOCUMENT, 4], SHARED, 5),
     (random_tokens(50, seed=3), {"ratio": 0.5, "preset": "paper", "report": "entries"}, 4),
+    (random_tokens(97, seed=5), SEGMENTS | {"window_mix": 0}, 3),
+    (random_tokens(91, seed=6), SEGMENTS | {"preset": "documents"}, 3),
+    (random_tokens(100, seed=7), SEGMENTS | {"preset": "recent", "window": 60}, 3),
     (random_tokens(82, seed=4), {"max_entries": 64, "window": 2, "report": "entries"}, 18),
 ]
 
@@ -57,9 +61,15 @@ def test_float32_goes_to_vllms_attention_only_where_that_is_exact(results):
 
 def test_mixed_batch_matches_transformers(results, tiny_llama):
     answers = [Answer(**answer) for answer in results["answers"][:-1]]
-    assert [each.report and each.report["reused"] for each in answers] == [None, False, True, False]
+    reused = [each.report and each.report["reused"] for each in answers]
+    assert reused == [None, False, True, *[False] * 4]
     for (prompt, _, _), answer in zip(REQUESTS, answers, strict=False):
         replay.assert_matches(tiny_llama, prompt, answer)
+
+
+@pytest.mark.parametrize("number", [4, 5], ids=["echo", "replay"])
+def test_probes_match_their_definitions(results, tiny_llama, number):
+    probes.assert_served(tiny_llama, REQUESTS[number][0], results["answers"][number]["report"])
 
 
 def test_rolling_evictions_match_transformers_after_a_preemption(results, tiny_llama):

@@ -1,43 +1,59 @@
 """What the worker does inside vLLM's memory profile, which only a GPU server runs."""
 
+import logging
 from types import SimpleNamespace
 
 import torch
 from vllm import EngineArgs
 
-from probkv_vllm.cache import store
+from probkv_vllm import kernels
 from probkv_vllm.cache.shard import Shard
+from probkv_vllm.cache.warmup import warm_up
 from probkv_vllm.engine import compat
-from probkv_vllm.engine.config import geometry_of
-from probkv_vllm.engine.worker.backend import Attention
-from probkv_vllm.engine.worker.worker import EvictingWorker
+from probkv_vllm.engine.worker.memory import set_aside
+from probkv_vllm.kernels.layout import Logits
+from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.scratch import most_columns
+
+GEOMETRY = Geometry(layers=2, kv_heads=2, head_size=32, block_size=16, itemsize=4, model_kv_heads=2)
 
 
-def test_profile_is_followed_by_the_largest_evictions_that_are_admitted(tiny_llama, monkeypatch):
+def test_profile_is_followed_by_a_replay_and_the_largest_evictions(tiny_llama, caplog):
     config = EngineArgs(
         model=tiny_llama,
         attention_backend="probkv",
-        dtype="float32",
-        block_size=16,
+        max_num_batched_tokens=512,
         skip_tokenizer_init=True,
         additional_config={"probkv": {"max_global_entries": 4000}},
     ).create_engine_config()
-    layer = SimpleNamespace(impl=Attention(num_heads=4, head_size=32, scale=1, num_kv_heads=2))
-    config.compilation_config.static_forward_context["layer"] = layer
-    worker = EvictingWorker()
-    worker.vllm_config, worker.model_config = config, config.model_config
-    worker.device = torch.device("cpu")
-    worker._shard = lambda: Shard(geometry_of(config))
-    worker.get_kv_cache_layer_configs = lambda: ["layer"]
+    events = []
+    runner = SimpleNamespace(
+        vllm_config=config,
+        model_config=config.model_config,
+        lora_config=None,
+        device=torch.device("cpu"),
+        model=lambda input_ids, **_: events.append(("replay", len(input_ids))),
+        profile_run=lambda: events.append("profile"),
+    )
 
-    events, run = [], store.Evictor.run
+    def evict(tokens, options):
+        warm_up(
+            kernels.load("cpu"), Shard(GEOMETRY), torch.zeros(4, 32), Logits(1), tokens, options
+        )
+        events.append((options.proposal, options.scope, tokens))
 
-    def record(packing):
-        events.append((packing.order.options.scope, packing.order.eviction.point))
-        return run(packing)
+    compat.around_profile_run(runner, lambda: set_aside(runner, GEOMETRY, True, evict))
+    with caplog.at_level(logging.INFO, "vllm.probkv"):
+        runner.profile_run()
+    assert events == [
+        "profile",
+        ("replay", 512),
+        ("min_var_harmonic", "layer", 8192),
+        ("min_var_harmonic", "global", 1000),
+        ("keydiff", "layer", 500),
+    ]
+    assert "sets aside 3 MiB for scoring" in caplog.text
 
-    monkeypatch.setattr(store.Evictor, "run", record)
-    runner = SimpleNamespace(profile_run=lambda: events.append("profile"))
-    compat.around_profile_run(runner, worker._worst_case_memory)
-    runner.profile_run()
-    assert events == ["profile", *[("layer", 8192)] * 2, *[("global", 1000)] * 2]
+
+def test_sums_of_a_long_context_take_half_a_gibibyte_for_qwen3_4b():
+    assert most_columns(262_144, 8192) * 36 * 8 * 4 < 2**29

@@ -54,7 +54,9 @@ def test_each_side_prefills_each_document_once_however_often_it_is_run(bench):
 
 
 def test_questions_at_once_hold_one_packed_copy(bench):
-    plain, packed = bench("reuse", "--prompt-tokens 1000 --output-tokens 48 --requests 3")
+    plain, packed = bench(
+        "reuse", "--prompt-tokens 1000 --output-tokens 48 --requests 3 --methods recent"
+    )
 
     assert plain["cached_share"] == pytest.approx(992 / 1016)
     assert packed["cached_share"] == pytest.approx(1000 / 1016)
@@ -63,7 +65,9 @@ def test_questions_at_once_hold_one_packed_copy(bench):
 
 
 def test_plain_chat_keeps_its_own_reply_cached(bench):
-    plain, packed = bench("chat", "--prompt-tokens 480 --output-tokens 33 --requests 3")
+    plain, packed = bench(
+        "chat", "--prompt-tokens 480 --output-tokens 33 --requests 3 --methods recent"
+    )
 
     assert plain["cached_share"] == pytest.approx((320 + 32) / 480)
     assert packed["cached_share"] == pytest.approx(304 / 480)

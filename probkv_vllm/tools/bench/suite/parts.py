@@ -14,7 +14,7 @@ from probkv_vllm.tools.methods import trials
 POOL_TOKENS = 274_640
 MAX_MODEL_LEN = 36_864
 RATIO_TOLERANCE = 0.01
-_SHORTEST_PROMPT = 32
+_SHORTEST_PROMPT = 64  # An eviction of fewer tokens may free no block, and be skipped.
 
 
 @dataclass(frozen=True)
@@ -125,6 +125,8 @@ def shortfall(stream: Stream, options: Json) -> str | None:
         held = round(stream.prompt_tokens + len(stream.tokens) - 1 - evicted)
         return f"a head ended with {held} entries" if held > cap else None
     point = options.get("evict_at", stream.prompt_tokens - 1)
-    if abs(evicted - options["ratio"] * point) > max(RATIO_TOLERANCE * point, 1):
+    # A short last segment keeps all that is protected in it.
+    protected = report["options"]["keep_last"] if report.get("evictions", 1) > 1 else 0
+    if abs(evicted - options["ratio"] * point) > max(RATIO_TOLERANCE * point, protected, 1):
         return f"{evicted / point:.3f} of a prompt was evicted"
     return None

@@ -1,0 +1,78 @@
+"""Names what a compressed request computes, so that only a request that agrees with it finds it."""
+
+from collections.abc import Callable
+from hashlib import sha256
+
+from vllm.v1.request import Request
+
+from probkv_vllm.planning.evictions import Eviction
+from probkv_vllm.planning.plan import Plan
+
+# These only place an eviction or size it, which its key holds itself, or do not change it.
+_NOT_IN_KEY = {
+    "preset", "ratio", "budget", "max_entries", "evict_to", "segment", "window", "report",
+    "min_prompt_tokens", "evict_from", "keep_system", "evict_at", "evict_after_message",
+    "keep_prompt", "keep_roles",
+}  # fmt: skip
+
+
+class CacheKeys:
+    """Entries computed after an eviction are approximate. So from the block that holds its point
+    on, the request's block hashes mix it in, and its tail is cached where no plain request looks.
+    """
+
+    def __init__(self, request: Request, plan: Plan) -> None:
+        self._plan, self._size = plan, plan.geometry.block_size
+        self._hasher: Callable[[Request], list[bytes]] = request._block_hasher
+        self._plain_hashes: list[bytes] = request.block_hashes
+        self._namespaces: list[bytes] = []
+        self._arena_keys: list[bytes] = []
+        request.block_hashes = self._mixed(first=0)
+        request._block_hasher = self._hash_new_blocks
+
+    def arena(self, request: Request, wanted: int) -> bytes:
+        """The key of the arena with this number, whose tokens must be known."""
+        lora = request.lora_request
+        for number in range(len(self._arena_keys), wanted + 1):
+            point = self._plan.evictions[number].point
+            full_blocks, rest = divmod(point, self._size)
+            self._arena_keys.append(
+                _digest(
+                    self._namespace(number),
+                    self._plain_hashes[full_blocks - 1] if full_blocks else None,
+                    list(request.all_token_ids[point - rest : point]),
+                    # Block hashes cover these two, but a prefix shorter than a block has no hash.
+                    request.cache_salt,
+                    lora and (lora.lora_name, lora.lora_path),
+                )
+            )
+        return self._arena_keys[wanted]
+
+    def _hash_new_blocks(self, request: Request) -> list[bytes]:
+        """vLLM's hasher goes on from the request's last hash, which has to be the plain one."""
+        mixed, request.block_hashes = request.block_hashes, self._plain_hashes
+        self._plain_hashes += self._hasher(request)
+        request.block_hashes = mixed
+        return self._mixed(first=len(mixed))
+
+    def _mixed(self, first: int) -> list[bytes]:
+        hashes, evictions = self._plain_hashes[first:], self._plan.evictions
+        for index, plain in enumerate(hashes):
+            if passed := evictions.up_to((first + index + 1) * self._size - 1):
+                hashes[index] = _digest(plain, self._namespace(passed - 1))
+        return hashes
+
+    def _namespace(self, number: int) -> bytes:
+        """Stands for the values in effect in this eviction, and in all before it."""
+        while len(self._namespaces) <= number:
+            eviction = self._plan.evictions[len(self._namespaces)]
+            self._namespaces.append(_digest(self._namespaces[-1:], *self._in_effect(eviction)))
+        return self._namespaces[number]
+
+    def _in_effect(self, eviction: Eviction) -> tuple[object, ...]:
+        options = self._plan.options_of(eviction).model_dump_json(exclude=_NOT_IN_KEY)
+        return eviction, options, self._plan.protected_in(eviction)
+
+
+def _digest(*parts: object) -> bytes:
+    return sha256(repr(parts).encode()).digest()

@@ -1,0 +1,72 @@
+"""A compressed request, as the scheduler follows it through its plan."""
+
+from dataclasses import dataclass, field
+
+from vllm.v1.core.kv_cache_utils import KVCacheBlock
+from vllm.v1.request import Request
+
+from probkv_vllm.engine.scheduler.keys import CacheKeys
+from probkv_vllm.engine.scheduler.sharing import ArenaBlocks
+from probkv_vllm.planning.evictions import Eviction
+from probkv_vllm.planning.plan import Plan
+
+
+@dataclass(eq=False)
+class CompressedRequest:
+    """A preemption starts it again."""
+
+    request: Request
+    plan: Plan
+    keys: CacheKeys | None
+    """None without prefix caching."""
+    done: int = 0
+    arenas: list[ArenaBlocks] = field(default_factory=list)
+    reserved: list[KVCacheBlock] = field(default_factory=list)
+    hit: list[ArenaBlocks] = field(default_factory=list)
+    """What the last look-up found, for as long as the request is waiting."""
+    leads: bytes | None = None
+    """The arena that it is on its way to, and that others may wait for."""
+    cached_blocks: int = 0
+    """The leading blocks that it found in a cache."""
+
+    @property
+    def upcoming(self) -> Eviction | None:
+        return self.plan.evictions.get(self.done)
+
+    @property
+    def attachable(self) -> list[bytes]:
+        """The keys of the arenas that it could start from. Prompt logprobs, for one, allow none."""
+        count = self.plan.evictions.up_to(self.request.get_max_cache_hit_length())
+        return [self.keys.arena(self.request, n) for n in range(count)] if self.keys else []
+
+    def key_of(self, eviction: Eviction | None) -> bytes | None:
+        """None while some of its tokens have yet to be generated."""
+        if not (self.keys and eviction) or eviction.point > self.request.num_tokens:
+            return None
+        return self.keys.arena(self.request, eviction.number)
+
+    def blocks_to_reserve(self, tokens: int) -> int:
+        if self.reserved or (eviction := self.upcoming) is None:
+            return 0
+        return self.plan.reserved_blocks(eviction, max(tokens, self.request.num_tokens))
+
+    def columns(self, eviction: Eviction) -> int:
+        """The most entries that the upcoming eviction covers in one head."""
+        held = self.arenas or self.hit
+        summary = held[-1].summary if held else None
+        return eviction.columns(summary.longest_run if summary else self.plan.longest_run(eviction))
+
+    def is_where_others_go_on(self, eviction: Eviction) -> bool:
+        """Whether a later request is likelier to want this arena than the blocks that it covers.
+
+        A border is, and so is a point that the request chose, as after a document. The end of a
+        prompt is not: a chat's next turn goes past it.
+        """
+        options = self.plan.options
+        if eviction.chained and options.segment and eviction.point % options.segment == 0:
+            return True
+        if options.evict_at != -1 or options.evict_after_message is not None:
+            return eviction == self.plan.at_point
+        # A capped chat's next turn repeats the rolling evictions, though not one at a `ratio`.
+        last_in_prompt = self.plan.reportable.start - bool(self.plan.covered)
+        return bool(options.max_entries) and eviction.number == last_in_prompt

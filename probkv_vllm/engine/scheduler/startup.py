@@ -1,0 +1,72 @@
+"""Tells the frontend and the operator what this engine will do."""
+
+import json
+from dataclasses import dataclass
+
+from vllm.config import VllmConfig
+from vllm.logger import init_logger
+from vllm.v1.kv_cache_interface import KVCacheGroup
+
+from probkv_vllm.engine.config import capabilities_of, geometry_of, server_options
+from probkv_vllm.options import OptionError, ServerOptions
+from probkv_vllm.options.presets import PRESETS
+from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.plan import plan
+from probkv_vllm.protocol import frontend
+
+logger = init_logger("vllm.probkv")
+
+# Capacity is stated for a prompt of this length, or the longest that the model takes.
+_PROMPT_TOKENS = 16384
+
+
+def announce(config: VllmConfig, group: KVCacheGroup, blocks: int) -> Geometry:
+    """Raises if the operator's default or one of the presets cannot run on this engine."""
+    specs, probes = list(group.kv_cache_specs.values()), group.manager_config.params
+    geometry = geometry_of(config, specs[0], len(specs))
+    engine = capabilities_of(config, geometry, probes.no_echo, probes.no_replay)
+    server = server_options(config).on(engine)
+    info = frontend.EngineInfo(geometry=geometry, capabilities=engine)
+    vars(config.cache_config)[frontend.ENGINE] = info.model_dump_json()
+
+    if engine.no_echo:
+        logger.warning("probkv: balanced starts from recent, because %s.", engine.no_echo)
+    if engine.no_replay:
+        logger.warning("probkv: replay is refused, because %s.", engine.no_replay)
+    for name in server.presets.keys() & PRESETS.keys():
+        logger.warning("probkv: the operator's preset %s hides the built-in one.", name)
+    tokens = min(_PROMPT_TOKENS, config.model_config.max_model_len - 1)
+    pool = _Pool(server, geometry, blocks - 1, tokens)
+    logger.info(
+        "probkv: segments have %d tokens. The pool holds %.1f plain prompts of %d tokens.",
+        engine.segment,
+        pool.blocks / geometry.paged_blocks(0, tokens),
+        tokens,
+    )
+    default = pool.describe(None) if server.default else "none, so only requests that ask compress"
+    logger.info("probkv default: %s", default)
+    for name in server.presets:
+        logger.info("probkv preset %s: %s", name, pool.describe(name))
+    logger.info("probkv built-in presets: %s", ", ".join(PRESETS))
+    return geometry
+
+
+@dataclass(frozen=True)
+class _Pool:
+    server: ServerOptions
+    geometry: Geometry
+    blocks: int
+    tokens: int
+
+    def describe(self, preset: str | None) -> str:
+        """A preset or the default as it was written, and how many such prompts it lets fit."""
+        written = json.dumps(self.server.presets[preset] if preset else self.server.default)
+        try:
+            ask = self.server.ask(None, preset)
+            planned = ask and plan(ask, self.tokens, 1, self.geometry)
+        except OptionError:  # It needs a chat, or leaves the amount to the request.
+            return written
+        if not planned:
+            return f"{written}, which is no compression"
+        held = planned.peak_blocks(self.tokens, done=len(planned.evictions))
+        return f"{written}, by {planned.options.proposal}; the pool holds {self.blocks / held:.1f}"

@@ -1,0 +1,93 @@
+"""Echo's probes: a segment's own queries, each rotated on to one position just past its end.
+
+That is where a question about it would stand. EchoPress moves them all by the segment's length,
+which puts most of them further away, and gave half as much divergence again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from probkv_vllm.cache.arena import upload
+from probkv_vllm.cache.sums import ProbedRow
+from probkv_vllm.engine.worker.backend import Attention
+from probkv_vllm.engine.worker.forward import forward
+from probkv_vllm.engine.worker.rotation import Rotation, rotations_in
+
+GAP = 24
+# Relative to a layer's queries. Rounding in 16 bits stays below half of it.
+_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Echo:
+    rotations: list[Rotation | None]
+    """By layer. None is for one without rotary positions."""
+
+    def probes(
+        self, rows: list[ProbedRow], tokens: int, device: torch.device
+    ) -> Callable[[int, Tensor], Tensor]:
+        """For one step: from a layer's index and its queries, to its probes."""
+        distances = torch.zeros(tokens, dtype=torch.int64)
+        for row in rows:
+            distances[row.tokens.start : row.tokens.stop] = GAP + torch.arange(
+                len(row.tokens), 0, -1
+            )
+        on_device = upload(distances, device)
+        angles = cache(lambda rotation: rotation.angles(on_device))
+
+        def of(layer: int, query: Tensor) -> Tensor:
+            rotation, query = self.rotations[layer], query[:tokens]
+            return rotation.apply(query, angles(rotation)) if rotation else query
+
+        return of
+
+
+def verify(runner: Any, layers: list[Attention]) -> Echo | None:
+    """Find each attention layer's rotation, and try it against the model itself.
+
+    A model may own a rotary embedding that a layer skips, or make more of a position than that.
+    But a lone token's queries differ between two positions by just what the model does.
+    """
+    far = runner.model_config.max_model_len - 1
+    near = min(far // 2, 1000)
+    positions = torch.tensor([0, near, far - near, far], device=runner.device)
+    origins, targets = [0, 0, 2], [1, 3, 3]
+    distances = positions[targets] - positions[origins]
+    # A tower for images may have rotations that are wider than these heads.
+    candidates = [(each, each.angles(distances)) for each in rotations_in(runner.model)]
+    rotations: list[Rotation | None] = []
+    for query in _lone_queries(runner, layers, positions):
+        start, end = query[origins], query[targets]
+        fitting = (
+            rotation
+            for rotation, angles in candidates
+            if angles.shape[-1] <= query.shape[-1] and _agree(rotation.apply(start, angles), end)
+        )
+        rotations.append(next(fitting, None))
+        if not (rotations[-1] or _agree(start, end)):
+            return None
+    return Echo(rotations)
+
+
+def _lone_queries(runner: Any, layers: list[Attention], positions: Tensor) -> list[Tensor]:
+    """Each layer's, for one token at each of these positions, with attention left out."""
+    seen: list[list[Tensor]] = [[] for _ in layers]
+    token = runner.model_config.get_vocab_size() // 2
+    try:
+        for layer, queries in zip(layers, seen, strict=True):
+            layer.seen_queries = queries
+        forward(runner, torch.full_like(positions, token, dtype=torch.int32), positions)
+    finally:
+        for layer in layers:
+            layer.seen_queries = None
+    return [query for (query,) in seen]
+
+
+def _agree(found: Tensor, expected: Tensor) -> bool:
+    error, size = (each.float().flatten(1).norm(dim=1) for each in (found - expected, expected))
+    return bool((error <= _TOLERANCE * size).all())

@@ -1,0 +1,32 @@
+"""A forward pass of our own, between the model runner's steps."""
+
+from typing import Any
+
+from torch import Tensor
+from vllm.forward_context import set_forward_context
+
+from probkv_vllm.engine.worker.metadata import Metadata
+
+
+def forward(
+    runner: Any,
+    tokens: Tensor,
+    positions: Tensor,
+    metadata: Metadata | None = None,
+    request: str | None = None,
+) -> None:
+    """With the request's adapter, if any. Without metadata, attention gives zeros.
+
+    It is eager, since a captured graph would read the runner's buffers instead of these tensors.
+    """
+    if runner.lora_config:
+        adapter = runner.lora_state.lora_requests.get(request)
+        ids = (adapter.lora_int_id if adapter else 0,)
+        runner._set_active_loras(ids, ids * len(tokens), {adapter} - {None})
+    if runner.model_config.uses_mrope:
+        positions = positions.expand(3, -1)
+    by_layer = metadata and dict.fromkeys(metadata.layers, metadata)
+    with set_forward_context(by_layer, runner.vllm_config, len(tokens), skip_compiled=True):
+        runner.model(
+            input_ids=tokens, positions=positions, inputs_embeds=None, intermediate_tensors=None
+        )

@@ -1,0 +1,46 @@
+"""Shows vLLM's memory profile the most that probkv allocates, so that the pool leaves room."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from vllm.logger import init_logger
+
+from probkv_vllm.engine.config import server_options, tokens_in_a_step
+from probkv_vllm.engine.worker.forward import forward
+from probkv_vllm.engine.worker.metadata import new_tables
+from probkv_vllm.engine.worker.replay import chunk_tokens
+from probkv_vllm.options import Options
+from probkv_vllm.planning.admission import most_key_columns
+from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.scratch import most_columns
+
+logger = init_logger("vllm.probkv")
+
+
+@contextmanager
+def set_aside(
+    runner: Any, geometry: Geometry, replays: bool, evict: Callable[[int, Options], None]
+) -> Iterator[None]:
+    """Hold the tables and all the sums that are admitted at once, while the runner profiles its
+    step, and then through a replay and the largest evictions."""
+    config, device = runner.vllm_config, runner.device
+    server, longest = server_options(config), config.model_config.max_model_len
+    columns = most_columns(longest, tokens_in_a_step(config))
+    sums = torch.empty(geometry.heads, columns, device=device)
+    tables = new_tables(config, geometry, device)
+    logger.info(
+        "probkv sets aside %.0f MiB for scoring and %.0f MiB for its tables, beside an eviction's "
+        "scratch memory.",
+        sums.nbytes / 2**20,
+        sum(table.nbytes for table in vars(tables).values()) / 2**20,
+    )
+    yield
+    if replays and server.allow_replay:
+        positions = torch.zeros(chunk_tokens(runner), dtype=torch.int64, device=device)
+        with torch.inference_mode():
+            forward(runner, positions.int(), positions)
+    evict(longest, Options())
+    evict(min(longest, server.max_global_entries // geometry.heads), Options(scope="global"))
+    evict(min(longest, most_key_columns(geometry, server)), Options(proposal="keydiff"))

@@ -1,0 +1,47 @@
+"""Finds out at start-up which probes a model allows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from vllm.logger import init_logger
+
+from probkv_vllm.cache.shard import Shard
+from probkv_vllm.engine.worker.backend import Attention
+from probkv_vllm.engine.worker.echo import Echo, verify
+
+logger = init_logger("vllm.probkv")
+
+
+@dataclass(frozen=True)
+class ModelProbes:
+    echo: Echo | None
+    no_echo: str | None
+    no_replay: str | None
+    last_position: int
+    """That the model can encode, which may be past `max_model_len`."""
+
+
+@torch.inference_mode()
+def try_probes(runner: Any, layers: list[Attention], shard: Shard) -> ModelProbes:
+    """Every tensor-parallel rank comes to the same result."""
+    length, parallel = runner.model_config.max_model_len, runner.vllm_config.parallel_config
+    try:
+        echo, runs = verify(runner, layers), True
+    except Exception:  # The model must still serve, with the proposals that need no probes.
+        logger.exception("probkv could not run the model outside vLLM's own steps.")
+        echo, runs = None, False
+    verdicts = torch.tensor([[runs], [echo is not None]], dtype=torch.int32, device=runner.device)
+    runs, echoes = shard.gather(verdicts).all(1).tolist()
+    if not runs:
+        reason = "the model does not run outside vLLM's own steps"
+        return ModelProbes(None, reason, reason, length - 1)
+
+    no_replay = None
+    if parallel.data_parallel_size > 1 and parallel.is_moe_model:
+        no_replay = "the data-parallel ranks of a mixture of experts must step together"
+    if not (echoes and echo):
+        no_echo = "the model's positions are not a plain rotation of its queries"
+        return ModelProbes(None, no_echo, no_replay, length - 1)
+    encoded = min((each.positions for each in echo.rotations if each), default=length)
+    return ModelProbes(echo, None, no_replay, encoded - 1)

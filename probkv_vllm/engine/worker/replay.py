@@ -1,0 +1,66 @@
+"""Replay's probes: the queries of a forward pass in which the model repeats a segment."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from probkv_vllm.cache.arena import upload
+from probkv_vllm.cache.store import ArenaStore
+from probkv_vllm.cache.sums import ProbedRow
+from probkv_vllm.engine.config import tokens_in_a_step
+from probkv_vllm.engine.worker.forward import forward
+from probkv_vllm.engine.worker.metadata import Metadata, MetadataBuilder, Probes
+from probkv_vllm.kernels.layout import Batch
+from probkv_vllm.planning.geometry import ceil_div
+from probkv_vllm.protocol.orders import Evict, Replay
+
+# An eager pass needs more memory than a compiled one, and every GPU server sets that aside.
+_LONGEST_CHUNK = 2048
+
+
+def chunk_tokens(runner: Any) -> int:
+    return min(tokens_in_a_step(runner.vllm_config), _LONGEST_CHUNK)
+
+
+@dataclass(frozen=True)
+class Replayer:
+    runner: Any
+    builder: MetadataBuilder
+    store: ArenaStore
+    last_position: int
+    """That the model can encode. A replay near the end of a full context stays there."""
+
+    def run(self, request: str, state: int, order: Evict, replay: Replay) -> None:
+        """Leaves the probes' sums in the store. Only the scratch blocks are written."""
+        device, size = self.runner.device, self.builder.geometry.block_size
+        # Triton would compile its kernels anew for a width that is not a multiple of 16.
+        table = torch.zeros(16 * ceil_div(len(replay.block_table), 16), dtype=torch.int32)
+        table[: len(replay.block_table)] = torch.tensor(replay.block_table)
+        tokens = torch.tensor(replay.tokens, dtype=torch.int32)
+        positions = order.eviction.point + torch.arange(len(tokens))
+        slots = table[positions // size].long() * size + positions % size
+
+        chunks = (each.split(chunk_tokens(self.runner)) for each in (tokens, positions, slots))
+        for tokens, positions, slots in zip(*chunks, strict=True):
+            rows = ([0, len(tokens)], [int(positions[-1]) + 1], table[None], [state])
+            tables = (upload(torch.as_tensor(row, dtype=torch.int32), device) for row in rows)
+            starts, lengths, block_table, states = tables
+            batch = Batch(starts, lengths, block_table, states, self.builder.tables, 0, len(tokens))
+            probing = self.store.begin_probing([ProbedRow(request, order, 0, range(len(tokens)))])
+            metadata = Metadata(
+                self.builder.kernels,
+                self.builder.pool,
+                self.builder.layers,
+                batch,
+                upload(slots, device),
+                self.builder.kernels.prefill,
+                probes=Probes(probing, _themselves),
+            )
+            encoded = upload(positions.clamp(max=self.last_position), device)
+            forward(self.runner, upload(tokens, device), encoded, metadata, request)
+
+
+def _themselves(layer: int, query: Tensor) -> Tensor:
+    return query

@@ -1,0 +1,152 @@
+"""How a prompt is cut into segments, and when it is left alone."""
+
+from itertools import pairwise
+
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+from probkv_vllm.options import OptionError, ServerOptions
+from probkv_vllm.options.capabilities import Capabilities
+from probkv_vllm.planning.admission import admit
+from probkv_vllm.planning.plan import plan
+from tests.planning.test_plan import SMOLLM
+
+OPERATOR = ServerOptions.parse({"default": 0.75, "presets": {"tight": {"budget": 50}}})
+
+
+def planned(value, prompt_tokens, max_tokens=16, server=OPERATOR, **known):
+    return plan(server.ask(value).model_copy(update=known), prompt_tokens, max_tokens, SMOLLM)
+
+
+@given(
+    prompt=st.integers(300, 5000),
+    start=st.sampled_from([0, 16, 240]),
+    segment=st.sampled_from([0, 64, 256, 1024]),
+    amount=st.sampled_from([{"ratio": 0.5}, {"ratio": 0.9}, {"budget": 40}, {"budget": 200}]),
+    last=st.sampled_from([0, 3, 16]),
+    role=st.sampled_from([(), ((250, 260),), ((20, 30), (270, 290))]),
+)
+def test_segments_tile_the_range_and_keep_what_was_asked(
+    prompt, start, segment, amount, last, role
+):
+    value = amount | {"segment": segment, "evict_from": start, "preset": "topk_kvzip"}
+    try:
+        whole = planned(
+            value | {"keep_last": last, "keep_roles": ["user"]}, prompt, role_spans=role
+        )
+    except OptionError:
+        assume(False)
+    assume(whole.evictions)
+    segments, edges = list(whole.evictions), [start, *(each.point for each in whole.evictions)]
+    assert [(each.first, each.point) for each in segments] == list(pairwise(edges))
+    inside = [edge for edge in range(start + 1, prompt - 1) if segment and edge % segment == 0]
+    assert edges == [start, *inside, prompt - 1]
+
+    protected = {
+        *range(start, start + whole.options.keep_first),
+        *range(prompt - 1 - last, prompt - 1),
+    }
+    protected |= {position for span in role for position in range(*span) if position >= start}
+    found, floors = set(), []
+    for each in segments:
+        options = whole.options_of(each)
+        own = {*range(each.first, each.first + options.keep_first)}
+        own |= {*range(each.point - options.keep_last, each.point)}
+        own |= {position for span in whole.protected_in(each) for position in range(*span)}
+        floors.append(max(len(own), 1))
+        assert floors[-1] <= each.keep <= each.point - each.first
+        found |= own
+    assert found == protected
+    kept = sum(each.keep for each in segments)
+    if budget := amount.get("budget"):
+        assert kept == max(budget, sum(floors))
+    else:
+        share = (1 - amount["ratio"]) * (prompt - 1 - start)
+        assert -len(segments) <= kept - share <= len(segments) + 4 + last
+
+
+def test_peak_is_the_arenas_so_far_one_segment_and_its_arena():
+    assert planned(0.75, 8193).peak_blocks(8200) == 7 * 17 + 64 + 17
+    replayed = planned({"ratio": 0.75, "preset": "documents"}, 8193)
+    assert replayed.peak_blocks(8200) == 7 * 17 + 64 + 17 + 65
+
+
+@pytest.mark.parametrize(("prompt", "point"), [(1280, 1024), (2303, 1024), (2304, 2048)])
+def test_automatic_point_is_the_last_border_that_leaves_256_tokens(prompt, point):
+    assert planned(None, prompt).at_point.point == point
+
+
+@pytest.mark.parametrize(
+    ("value", "prompt", "system", "code"),
+    [
+        (None, 1279, 0, "short_prompt"),
+        (None, 2000, 769, "short_prompt"),
+        (None, 2000, 1200, "nothing_to_evict"),
+        ({"preset": "recent"}, 1230, 1200, "short_prompt"),
+        ("tight", 100, 0, "short_prompt"),
+        (0.02, 2000, 0, "frees_no_block"),
+        ({"ratio": 0.02, "window": 8}, 2000, 0, "frees_no_block"),
+        (0.75, 1230, 1200, "frees_no_block"),
+        ({"budget": 500}, 400, 0, "within_budget"),
+        ({"max_entries": 512, "ratio": "unset"}, 1500, 1200, "under_cap"),
+    ],
+)
+def test_compression_that_gains_nothing_is_not_done(value, prompt, system, code):
+    whole = planned(value, prompt, system_tokens=system)
+    assert (len(whole.evictions), whole.reason_code) == (0, code)
+
+
+def test_reason_for_staying_under_a_cap_names_the_tokens_that_do_not_count():
+    whole = planned({"max_entries": 512, "ratio": "unset"}, 1500, system_tokens=1200)
+    assert "beside the first 1200 that stay whole" in whole.reason
+
+
+def test_min_prompt_tokens_that_someone_set_keeps_its_meaning():
+    value = {"preset": "recent", "min_prompt_tokens": 1230}
+    assert planned(value, 1230, system_tokens=1200).covered == 29
+    assert not planned(value, 1229, system_tokens=1200).evictions
+
+
+@pytest.mark.parametrize(("prompt", "protected"), [(32, ((0, 32),)), (33, ())])
+def test_prompt_of_up_to_half_the_cap_stays_whole_inside_it(prompt, protected):
+    whole = planned({"max_entries": 64}, prompt, 260)
+    assert whole.protected == protected
+    assert {each.keep for each in whole.evictions} == {48}
+
+
+def test_roles_that_do_not_fit_the_budget_are_refused_but_a_default_steps_aside():
+    server = ServerOptions.parse({"default": {"ratio": 0.75, "keep_roles": "user"}})
+    own, silent = (
+        server.ask(v).model_copy(update={"role_spans": ((0, 600),)}) for v in (0.75, None)
+    )
+    with pytest.raises(OptionError, match="protects 600 tokens, more than the budget of 500"):
+        admit(own, 2001, 1, SMOLLM, 1000, server)
+    assert admit(silent, 2001, 1, SMOLLM, 1000, server).reason_code == "unsuited_option"
+
+
+def test_reports_options_suit_a_shorter_prompt():
+    reported = planned({"ratio": 0.75, "preset": "recent"}, 1000).options.model_dump()
+    assert planned(reported, 41).options.keep_last == 1
+
+
+@pytest.mark.parametrize(
+    ("value", "complaint"),
+    [
+        ({"segment": 16}, "into 313 segments"),
+        ({"segment": 64}, "into 79 segments, and this server takes 64"),
+        ({"segment": 0}, "one segment of 4999 tokens"),
+        ({"preset": "topk_keydiff"}, "reads at most 3750 tokens at once"),
+    ],
+)
+def test_what_the_engine_has_no_room_for_is_refused(value, complaint):
+    engine = Capabilities(segment=512, longest_segment=2048, most_segments=64)
+    server = ServerOptions.parse({"max_global_entries": 90_000}).on(engine)
+    admit(server.ask(0.75), 5000, 1, SMOLLM, 1000, server)
+    with pytest.raises(OptionError, match=complaint):
+        admit(server.ask({"ratio": 0.75, **value}), 5000, 1, SMOLLM, 1000, server)
+
+
+@pytest.mark.parametrize(("prompt", "segment"), [(700, 1024), (1000, 512), (2900, 256)])
+def test_default_segment_shrinks_for_a_prompt_that_would_not_fit(prompt, segment):
+    assert admit(OPERATOR.ask(0.75), prompt, 1, SMOLLM, 76, OPERATOR).options.segment == segment

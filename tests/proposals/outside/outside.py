@@ -1,0 +1,22 @@
+"""Another package's proposals, which the tests install."""
+
+from probkv_vllm.proposals import Proposal, Reads
+
+
+class ValueSpread(Proposal, name="value_spread"):
+    """Values far from their head's mean are the hardest to stand in for."""
+
+    reads = Reads.VALUES
+
+    def log_score(self, entries):
+        mean = entries.values.sum(-2, keepdim=True) / entries.lengths[..., None]
+        return (entries.values - mean).norm(dim=-1).log()
+
+
+class Fickle(Proposal, name="fickle"):
+    """It passes the trial at start-up, and fails on a real prompt."""
+
+    def log_score(self, entries):
+        if entries.tokens > 100:
+            raise RuntimeError("too many")
+        return entries.attention.log()

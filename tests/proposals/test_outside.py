@@ -1,0 +1,107 @@
+"""A separate package's proposals, on a model whose positions are learned and so rule echo out."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import requests
+import torch
+from transformers import GPT2Config
+from uv import find_uv_bin
+
+from tests.support import models, replay
+from tests.support.models import random_tokens
+from tests.support.servers import running
+
+OPERATOR = {"presets": {"spread": {"proposal": "value_spread", "ratio": 0.5}}}
+
+
+@pytest.fixture(scope="module")
+def env(tmp_path_factory):
+    site, package = tmp_path_factory.mktemp("site"), Path(__file__).with_name("outside")
+    install = [find_uv_bin(), "pip", "install", "--python", sys.executable, "--target", site]
+    subprocess.run([*install, package], check=True)
+    return {"PYTHONPATH": os.pathsep.join(filter(None, [str(site), os.getenv("PYTHONPATH")]))}
+
+
+@pytest.fixture(scope="module")
+def gpt2(env, tmp_path_factory, logs):
+    shape = {"n_embd": 64, "n_layer": 2, "n_head": 2, "initializer_range": 0.2}
+    shape["activation_function"] = "relu"  # vLLM's wheel has no GELU for a CPU.
+    config = GPT2Config(vocab_size=320, bos_token_id=257, eos_token_id=257, **shape)
+    model = models.save(config, tmp_path_factory.mktemp("gpt2"))
+    arguments = ["--dtype=float32", "--enable-scale-out", "--max-logprobs=200"]
+    arguments += ["--additional-config", json.dumps({"probkv": OPERATOR})]
+    with running(model, *arguments, env=env, log=logs / "outside.log") as server:
+        yield server
+
+
+def test_it_keeps_the_entries_that_it_scores_highest(gpt2):
+    prompt, options = random_tokens(201), {"preset": "topk_knorm", "proposal": "value_spread"}
+    report = gpt2.generate(prompt, {"ratio": 0.75, "report": "entries", **options}).report
+    with torch.no_grad():
+        cache = replay.load(gpt2.model)(torch.tensor([prompt[:-1]])).past_key_values
+    values = torch.cat([layer.values for layer in cache.layers])
+    spread = (values - values.mean(2, keepdim=True)).norm(dim=-1)
+    assert report["positions"] == spread.topk(50).indices.sort().values.tolist()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"sampler": "multinomial"}, {"segment": 64, "evict_at": -1}, {"max_entries": 96}],
+    ids=str,
+)
+def test_it_works_by_an_operators_preset_with_other_options(gpt2, options):
+    report = gpt2.generate(random_tokens(301), {"preset": "spread", **options}).report
+    assert (report["applied"], report["options"]["proposal"]) == (True, "value_spread")
+    assert "reason" not in report
+
+
+def test_it_is_in_the_schema(gpt2):
+    schemas = requests.get(f"{gpt2.url}/openapi.json", timeout=60).json()["components"]["schemas"]
+    assert "value_spread" in schemas["Options"]["properties"]["proposal"]["enum"]
+
+
+def test_it_can_be_evaluated(gpt2, env, tmp_path):
+    (tmp_path / "prompts.jsonl").write_text(json.dumps({"prompt": "Once upon a time. " * 12}))
+    command = [
+        sys.executable,
+        "-m",
+        "probkv_vllm.cli",
+        "eval",
+        "--url",
+        gpt2.url,
+        "--ratios",
+        "0.5",
+    ]
+    command += ["--tasks", "prompts:prompts.jsonl", "--methods", "recent,proposal=value_spread"]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | env, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "recent,proposal=value_spread" in done.stdout
+
+
+def test_one_that_fails_later_is_reported_and_the_engine_goes_on(gpt2):
+    failed, fine = (
+        gpt2.generate(random_tokens(tokens), {"ratio": 0.5, "proposal": "fickle"}).report
+        for tokens in (201, 101)
+    )
+    assert (failed["ratio"], failed["reason_code"]) == (0.5, "proposal_failed")
+    assert "fickle failed: log_score raised RuntimeError('too many')" in failed["reason"]
+    assert "reason" not in fine
+
+
+def test_balanced_is_recent_where_echo_cannot_be_verified(gpt2, logs):
+    assert (
+        gpt2.generate(random_tokens(200), 0.5).report["options"]["proposal"] == "min_var_harmonic"
+    )
+    assert "balanced starts from recent" in (logs / "outside.log").read_text()
+    body = {"prompt": random_tokens(200), "kv_compression": {"ratio": 0.5, "proposal": "echo"}}
+    assert "not a plain rotation" in gpt2.post("/v1/completions", body).json()["error"]["message"]
+    assert gpt2.generate(random_tokens(1000), {"ratio": 0.5, "preset": "documents"}).report[
+        "applied"
+    ]

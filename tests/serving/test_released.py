@@ -1,0 +1,19 @@
+"""Reports that the server at commit 6fe102a gave, for the tiny Qwen3 and seeded prompts."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.support.models import random_tokens
+
+RECORDED = Path(__file__).with_name("released_reports.jsonl").read_text().splitlines()
+
+
+@pytest.mark.parametrize("number", range(len(RECORDED)))
+def test_options_of_a_released_report_keep_the_same_entries(server, number):
+    recorded = json.loads(RECORDED[number])
+    then, prompt = recorded["report"], random_tokens(recorded["prompt_tokens"], seed=90)
+    now = server.generate(prompt, then["options"], 1).report
+    assert then["options"].items() <= now["options"].items()
+    assert {key: now[key] for key in then} == then | {"options": now["options"]}
