@@ -4,7 +4,8 @@ services:
   probkv:
     build: ..
     image: probkv:0.1.0
-    command: ["--config", "configs/${CONFIG:-qwen3-4b}.yaml"]
+    command: ["--config", "configs/${CONFIG:-qwen3-4b}.yaml", "--shutdown-timeout", "120"]
+    stop_grace_period: 140s
     environment:
       # Passed on from the shell, where they are set.
       - HF_TOKEN

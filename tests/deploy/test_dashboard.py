@@ -4,14 +4,17 @@ import re
 import promql_parser
 import pytest
 import requests
+import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.deploy.project import ROOT
 
 DASHBOARD = (ROOT / "deploy/kubernetes/components/dashboard/probkv.json").read_text()
+ALERTS = (ROOT / "deploy/kubernetes/components/alerts/alerts.yaml").read_text()
 # Prometheus adds these when it scrapes.
 TARGET_LABELS = {"job", "instance"}
 TARGETS = [target for panel in json.loads(DASHBOARD)["panels"] for target in panel["targets"]]
+TARGETS += yaml.safe_load(ALERTS)["spec"]["groups"][0]["rules"]
 
 
 def metrics_in(text):
@@ -31,8 +34,8 @@ def test_every_query_is_promql():
         promql_parser.parse(target["expr"].replace("$__rate_interval", "1m"))
 
 
-def test_the_server_exports_every_metric_that_the_dashboard_names(exported):
-    assert metrics_in(DASHBOARD) - exported.keys() == set()
+def test_the_server_exports_every_metric_that_the_dashboard_and_the_alerts_name(exported):
+    assert metrics_in(DASHBOARD + ALERTS) - exported.keys() == set()
 
 
 def test_queries_group_by_labels_that_their_metrics_have(exported):

@@ -2,6 +2,7 @@ import os
 
 import kubernetes_validate
 import pytest
+import requests
 import yaml
 
 from tests.deploy.project import ROOT, dockerfile, run
@@ -9,7 +10,11 @@ from tests.deploy.project import ROOT, dockerfile, run
 KUBERNETES = ROOT / "deploy/kubernetes"
 VERSIONS = ("1.30", "1.37")
 BASE = {"Deployment", "PersistentVolumeClaim", "Service"}
-COMPONENTS = {"dashboard": {"ConfigMap"}, "service-monitor": {"ServiceMonitor"}}
+COMPONENTS = {
+    "alerts": {"PrometheusRule"},
+    "dashboard": {"ConfigMap"},
+    "service-monitor": {"ServiceMonitor"},
+}
 
 
 def build(folder):
@@ -21,14 +26,14 @@ def build(folder):
 
 
 def validate(manifest):
-    if manifest["kind"] != "ServiceMonitor":
+    if not manifest["apiVersion"].startswith("monitoring.coreos.com"):
         for version in VERSIONS:
             kubernetes_validate.validate(manifest, version, strict=True)
         return
-    from cloudcoil.models.prometheus_operator.v1 import ServiceMonitor
+    from cloudcoil.models.prometheus_operator import v1
 
     # The model, generated from the operator's schema, drops the fields that it does not know.
-    model = ServiceMonitor.model_validate(manifest)
+    model = getattr(v1, manifest["kind"]).model_validate(manifest)
     assert model.model_dump(mode="json", by_alias=True, exclude_unset=True) == manifest
 
 
@@ -67,6 +72,21 @@ def test_scrapes_and_probes_reach_the_servers_port(monitored, server_container, 
         names.append(server_container[probe]["httpGet"]["port"])
     ports = {port["name"]: port["containerPort"] for port in server_container["ports"]}
     assert {ports[name] for name in names} == {container(*server_container["args"]).port}
+
+
+def test_the_pod_has_time_to_drain(monitored, server_container, container):
+    draining = container(*server_container["args"]).shutdown_timeout
+    pause = server_container["lifecycle"]["preStop"]["sleep"]["seconds"]
+    grace = monitored["Deployment"]["spec"]["template"]["spec"]["terminationGracePeriodSeconds"]
+    assert 0 < draining < grace - pause
+
+
+def test_a_server_answers_each_probe_without_its_api_key(server_container, operator_server):
+    probes = ("startupProbe", "readinessProbe", "livenessProbe")
+    paths = [server_container[probe]["httpGet"]["path"] for probe in probes]
+    assert [path.partition("?")[0] for path in paths] == ["/health", "/health_generate", "/health"]
+    for path in paths:
+        assert requests.get(operator_server.url + path, timeout=60).status_code == 200
 
 
 def test_the_pod_gets_the_gpus_that_its_config_needs(server_container, container):

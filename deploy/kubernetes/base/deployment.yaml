@@ -10,6 +10,8 @@ spec:
   template:
     spec:
       automountServiceAccountToken: false
+      # The preStop pause, then --shutdown-timeout, and some seconds to exit.
+      terminationGracePeriodSeconds: 150
       # A Service named vllm in the namespace would set VLLM_PORT, which vLLM reads as its own.
       enableServiceLinks: false
       securityContext:
@@ -26,7 +28,7 @@ spec:
       containers:
         - name: probkv
           image: probkv:0.1.0
-          args: [--config, configs/qwen3-4b.yaml]
+          args: [--config, configs/qwen3-4b.yaml, --shutdown-timeout, "120"]
           env:
             - name: VLLM_API_KEY
               valueFrom:
@@ -49,16 +51,21 @@ spec:
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 180
+          # Unlike /health, it also fails when the engine is alive but no longer makes progress.
           readinessProbe:
-            httpGet: {path: /health, port: http}
-            periodSeconds: 5
-            timeoutSeconds: 5
+            httpGet: {path: "/health_generate?timeout_s=20", port: http}
+            periodSeconds: 10
+            timeoutSeconds: 25
           # Slower than readiness, so that a busy server loses its traffic before its cache.
           livenessProbe:
             httpGet: {path: /health, port: http}
             periodSeconds: 20
             timeoutSeconds: 10
             failureThreshold: 6
+          # New requests stop arriving only a few seconds after the pod is told to end.
+          lifecycle:
+            preStop:
+              sleep: {seconds: 10}
           securityContext:
             allowPrivilegeEscalation: false
             capabilities:

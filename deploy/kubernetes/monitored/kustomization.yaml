@@ -1,4 +1,4 @@
-# The server, scraped by Prometheus and shown in Grafana.
+# The server, scraped and watched by Prometheus and shown in Grafana.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
@@ -7,4 +7,5 @@ resources:
 
 components:
   - ../components/service-monitor
+  - ../components/alerts
   - ../components/dashboard
