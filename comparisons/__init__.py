@@ -1,1 +1,1 @@
-"""Comparisons with NVIDIA's kvpress. They run in an environment of their own."""
+"""Measurements that run outside CI. Those against NVIDIA's kvpress need their own environment."""

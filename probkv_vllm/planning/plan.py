@@ -13,7 +13,7 @@ from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.options.schema import AUTO, AUTO_TAIL, LEAST_EVICTED
 from probkv_vllm.planning.evictions import Eviction, Evictions, place
 from probkv_vllm.planning.geometry import Geometry, ceil_div
-from probkv_vllm.planning.protection import Spans, count, fit_protection, within
+from probkv_vllm.planning.protection import Spans, count, fit_protection, merged, within
 from probkv_vllm.planning.segments import Segments
 from probkv_vllm.proposals import Reads
 
@@ -157,8 +157,8 @@ def plan(
 
     protected = within(_role_spans(ask), start, prompt_tokens if options.max_entries else point)
     budget = min(each for each in (keep, options.evict_to) if each)
-    if not keep and _keeps_prompt(ask, prompt_tokens - start):
-        protected = within([(start, prompt_tokens)], start, prompt_tokens)
+    if not keep:
+        protected = _with_instruction(ask, protected, start, prompt_tokens)
     # The last output token is never fed to the model, so nothing is evicted for its sake.
     last_point = prompt_tokens + max_tokens - 2
     if not keep and last_point < start + (options.max_entries or 0):
@@ -204,11 +204,17 @@ def _role_spans(ask: Ask) -> Spans:
     return ask.role_spans
 
 
-def _keeps_prompt(ask: Ask, tokens: int) -> bool:
-    """So that the instruction outlives the evictions of a long answer."""
-    options = ask.options
+def _with_instruction(ask: Ask, protected: Spans, start: int, prompt_tokens: int) -> Spans:
+    """So that a short prompt outlives the evictions of a long answer.
+
+    Of one that takes over half of the cap, the end stays: a template may have padded its start.
+    """
+    options, cap = ask.options, ask.options.max_entries or 0
+    if not options.keep_prompt or prompt_tokens - start > cap:
+        return protected
+    both = merged([*protected, (max(prompt_tokens - cap // 2, start), prompt_tokens)])
     room = (options.evict_to or 0) - sum(getattr(options, name) for name in ask.pinned)
-    return options.keep_prompt and tokens <= min((options.max_entries or 0) // 2, room)
+    return both if count(both) < room else protected
 
 
 def _eviction_point(ask: Ask, prompt_tokens: int) -> int:

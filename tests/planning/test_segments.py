@@ -108,7 +108,7 @@ def test_min_prompt_tokens_that_someone_set_keeps_its_meaning():
     assert not planned(value, 1229, system_tokens=1200).evictions
 
 
-@pytest.mark.parametrize(("prompt", "protected"), [(32, ((0, 32),)), (33, ())])
+@pytest.mark.parametrize(("prompt", "protected"), [(32, ((0, 32),)), (45, ((13, 45),)), (65, ())])
 def test_prompt_of_up_to_half_the_cap_stays_whole_inside_it(prompt, protected):
     whole = planned({"max_entries": 64}, prompt, 260)
     assert whole.protected == protected
