@@ -16,6 +16,7 @@ from transformers import (
 
 SMOLLM = "HuggingFaceTB/SmolLM2-135M-Instruct"
 MAX_MODEL_LEN = 8192
+FIRST_SPECIAL = 258
 
 _TEMPLATE = (
     "{% if tools %}<|im_start|>tools\n{{ tools | tojson }}<|im_end|>\n{% endif %}"
@@ -24,7 +25,7 @@ _TEMPLATE = (
     "{% endfor %}"
     "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
 )
-_SHAPE = {
+SHAPE = {
     "vocab_size": 320,
     "hidden_size": 64,
     "intermediate_size": 128,
@@ -46,7 +47,7 @@ def qwen3():
         "original_max_position_embeddings": MAX_MODEL_LEN // 4,
     }
     return Qwen3Config(
-        num_attention_heads=6, num_key_value_heads=2, head_dim=64, rope_parameters=rope, **_SHAPE
+        num_attention_heads=6, num_key_value_heads=2, head_dim=64, rope_parameters=rope, **SHAPE
     )
 
 
@@ -65,7 +66,7 @@ def llama(kv_heads=2):
         num_key_value_heads=kv_heads,
         head_dim=32,
         rope_parameters=rope,
-        **_SHAPE,
+        **SHAPE,
     )
 
 
@@ -73,16 +74,21 @@ def save(config, folder):
     """Write a model with seeded weights and its tokenizer, and return the folder as a string."""
     torch.manual_seed(0)
     AutoModelForCausalLM.from_config(config, dtype=torch.float32).save_pretrained(folder)
-    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
-    tokenizer = Tokenizer(models.BPE({byte: i for i, byte in enumerate(alphabet)}, []))
-    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
-    tokenizer.decoder = decoders.ByteLevel()
-    tokenizer.add_special_tokens(["<|im_start|>", "<|im_end|>"])
-    tokenizer.add_tokens([f"<{i}>" for i in range(258, config.vocab_size)])
-    PreTrainedTokenizerFast(
-        tokenizer_object=tokenizer, eos_token="<|im_end|>", chat_template=_TEMPLATE
-    ).save_pretrained(folder)
+    tokenizer().save_pretrained(folder)
     return str(folder)
+
+
+def tokenizer(special=(), chat_template=_TEMPLATE, **roles):
+    """The `special` tokens have the ids from `FIRST_SPECIAL` on, and `roles` name some of them."""
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
+    bytewise = Tokenizer(models.BPE({byte: i for i, byte in enumerate(alphabet)}, []))
+    bytewise.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    bytewise.decoder = decoders.ByteLevel()
+    bytewise.add_special_tokens(["<|im_start|>", "<|im_end|>", *special])
+    bytewise.add_tokens([f"<{i}>" for i in range(bytewise.get_vocab_size(), SHAPE["vocab_size"])])
+    return PreTrainedTokenizerFast(
+        tokenizer_object=bytewise, eos_token="<|im_end|>", chat_template=chat_template, **roles
+    )
 
 
 def save_adapter(model, folder):

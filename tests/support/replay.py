@@ -5,7 +5,13 @@ from functools import cache
 import pytest
 import torch
 from torch.nn.functional import avg_pool1d, cosine_similarity, normalize
-from transformers import AttentionInterface, AutoModelForCausalLM
+from transformers import (
+    AttentionInterface,
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForImageTextToText,
+    AutoProcessor,
+)
 
 TOLERANCE = 1e-3
 
@@ -16,40 +22,90 @@ def borders(report):
     return [*(range((start // size + 1) * size, point, size) if size else ()), point]
 
 
-def _masked_attention(module, query, key, value, attention_mask, scaling, reports, seen=None, **_):
-    heads, tokens = key.shape[1:3]
+def full_layers(config):
+    """The layers that a report lists."""
+    kinds = getattr(config, "layer_types", None) or ["full_attention"] * config.num_hidden_layers
+    return [layer for layer, kind in enumerate(kinds) if kind == "full_attention"]
+
+
+def _bias(module, heads, tokens, reports, window, spans):
+    """[heads, query, key]. The tokens of a span see each other."""
     bias = torch.full((heads, tokens, tokens), -torch.inf).triu(1)
+    for span in spans:
+        bias[:, span, span] = 0
+    if window:
+        return bias + torch.full((tokens, tokens), -torch.inf).tril(-window)
+    layer = full_layers(module.config).index(module.layer_idx)
     for report in reports:  # Each eviction replaces the last, from its point on.
         for point in report.get("borders") or borders(report):
             bias[:, point:, report["start"] : point] = -torch.inf
             for head in range(heads):
-                positions = torch.tensor(report["positions"][module.layer_idx][head]).long()
-                log_weights = torch.tensor(report["log_weights"][module.layer_idx][head])
+                positions = torch.tensor(report["positions"][layer][head]).long()
+                log_weights = torch.tensor(report["log_weights"][layer][head])
                 bias[head, point:, positions[positions < point]] = log_weights[positions < point]
-    if seen is not None:
+    return bias
+
+
+def _through_fp8(x, scale):
+    return (x / scale).clamp(-448, 448).to(torch.float8_e4m3fn).to(x.dtype) * scale
+
+
+def _masked_attention(
+    module, query, key, value, attention_mask, scaling, reports, seen=None, scales=None, **layer
+):
+    if scales:
+        key, value = map(_through_fp8, (key, value), scales[module.layer_idx])
+    heads, tokens = key.shape[1:3]
+    window = layer.get("sliding_window")
+    bias = _bias(module, heads, tokens, reports, window, layer.get("spans", ()))
+    if seen is not None and not window:
         seen.append((query[0] * scaling, key[0], value[0], bias))
     group = query.shape[1] // heads
     key, value, bias = (x.repeat_interleave(group, -3) for x in (key, value, bias))
-    weights = (query @ key.mT * scaling + bias).softmax(-1)
-    return (weights @ value).transpose(1, 2), weights
+    logits = query @ key.mT * scaling
+    if cap := layer.get("softcap"):
+        logits = cap * torch.tanh(logits / cap)
+    logits = logits + bias
+    weights = logits.softmax(-1)
+    if (sinks := layer.get("s_aux")) is not None:
+        weights = weights * torch.sigmoid(logits.logsumexp(-1) - sinks[:, None])[..., None]
+    return (weights.to(value.dtype) @ value).transpose(1, 2), weights
 
 
 AttentionInterface.register("replay", _masked_attention)
 
 
 @cache
-def load(model, attention="eager"):
-    return AutoModelForCausalLM.from_pretrained(
-        model, dtype=torch.float32, attn_implementation=attention
-    ).eval()
+def load(model, attention="eager", dtype=torch.float32):
+    auto = AutoModelForCausalLM
+    if hasattr(AutoConfig.from_pretrained(model), "vision_config"):
+        auto = AutoModelForImageTextToText
+        attention = {"text_config": attention, "vision_config": "eager"}
+    return auto.from_pretrained(model, dtype=dtype, attn_implementation=attention).eval()
+
+
+def _image_inputs(model, config, ids, images):
+    inputs = dict(AutoProcessor.from_pretrained(model).image_processor(images, return_tensors="pt"))
+    is_image = (ids == config.image_token_id).long()
+    if config.model_type == "gemma3":
+        edges = is_image[0].diff().nonzero().view(-1, 2) + 1
+        spans = [slice(*edge) for edge in edges.tolist()]
+        return {"pixel_values": inputs["pixel_values"], "token_type_ids": is_image, "spans": spans}
+    return inputs | ({"mm_token_type_ids": is_image} if "image_grid_thw" in inputs else {})
 
 
 @torch.no_grad()
-def next_logprobs(model, tokens, reports=(), last=0):
-    """[position, vocabulary], for the `last` positions or all. Unmasked, with no report."""
-    network, extra = (load(model, "replay"), {"reports": reports}) if reports else (load(model), {})
-    logits = network(torch.tensor([tokens]), logits_to_keep=last, **extra).logits
-    return logits[0].log_softmax(-1)
+def next_logprobs(model, tokens, reports=(), last=0, images=(), scales=None, dtype=torch.float32):
+    """[position, vocabulary], for the `last` positions or all. Unmasked, with no report.
+
+    `images` fill the placeholders in `tokens`. With `scales`, each layer's for its keys and its
+    values, the cache is rounded to fp8.
+    """
+    ours = {"reports": reports, "scales": scales} if reports or scales else {}
+    network, ids = load(model, "replay" if ours else "eager", dtype), torch.tensor([tokens])
+    pixels = _image_inputs(model, network.config, ids, list(images)) if images else {}
+    logits = network(ids, logits_to_keep=last, **ours, **pixels).logits
+    return logits[0].float().log_softmax(-1)
 
 
 @torch.no_grad()
@@ -79,11 +135,12 @@ def scores(model, tokens, proposal, window):
     }[proposal].double()
 
 
-def assert_matches(model, prompt, answer, reports=None, tolerance=TOLERANCE):
+def assert_matches(model, prompt, answer, reports=None, tolerance=TOLERANCE, **inputs):
     """The answer's tokens are the reference's greedy ones, with the same logprobs."""
     if reports is None:
         reports = [answer.report] if answer.report and answer.report["applied"] else []
-    expected = next_logprobs(model, prompt + answer.tokens[:-1], reports, len(answer.tokens))
+    tokens = prompt + answer.tokens[:-1]
+    expected = next_logprobs(model, tokens, reports, len(answer.tokens), **inputs)
     chosen = expected.gather(1, torch.tensor(answer.tokens)[:, None])[:, 0]
     assert answer.logprobs == pytest.approx(chosen.tolist(), abs=tolerance)
     assert chosen.tolist() == pytest.approx(expected.amax(1).tolist(), abs=tolerance)
