@@ -1,4 +1,7 @@
-"""Corrected attention, dense and in float64: what every kernel is checked against."""
+"""Corrected attention, dense and in float64: what every kernel is checked against.
+
+A `window` and `spans` count entries. `sinks` are logits that join the softmax and have no value.
+"""
 
 import torch
 from torch import Tensor
@@ -9,10 +12,21 @@ def _logits(query: Tensor, keys: Tensor, scale: float, softcap: float) -> Tensor
     return softcap * torch.tanh(logits / softcap) if softcap else logits
 
 
-def _future(queries: int, entries: int, device: torch.device) -> Tensor:  # [queries, 1, entries]
-    """What causal attention hides from the queries of the last entries."""
-    numbers = torch.arange(entries, device=device)
-    return numbers > numbers[entries - queries :, None, None]
+def _hide(logits: Tensor, window: int, spans: Tensor | None) -> Tensor:
+    """Mask [queries, group, entries] for the queries of the last entries."""
+    queries, _, entries = logits.shape
+    numbers = torch.arange(entries, device=logits.device)
+    age = numbers[entries - queries :, None] - numbers
+    seen = (age >= 0) & (age < (window or entries))
+    if spans is not None:
+        seen |= (spans[:, :1] <= numbers) & (numbers < spans[:, 1:])
+    return logits.masked_fill(~seen[:, None], -torch.inf)
+
+
+def _softmax(logits: Tensor, sinks: Tensor | None) -> Tensor:
+    if sinks is None:
+        return logits.softmax(-1)
+    return torch.cat([logits, sinks[:, None].expand(len(logits), -1, 1)], -1).softmax(-1)[..., :-1]
 
 
 def attention_map(
@@ -21,10 +35,12 @@ def attention_map(
     log_weights: Tensor,  # [entries]
     scale: float,
     softcap: float = 0.0,
+    window: int = 0,
+    sinks: Tensor | None = None,  # [group]
+    spans: Tensor | None = None,  # [queries, 2]: the start and end of what each also sees
 ) -> Tensor:  # [queries, group, entries]
     """One KV head's causal attention. The queries belong to the last entries."""
-    logits = _logits(query, keys, scale, softcap) + log_weights
-    return logits.masked_fill(_future(len(query), len(keys), keys.device), -torch.inf).softmax(-1)
+    return _softmax(_hide(_logits(query, keys, scale, softcap) + log_weights, window, spans), sinks)
 
 
 def probe_map(
@@ -36,6 +52,8 @@ def probe_map(
     copy_start: int,
     scale: float,
     softcap: float = 0.0,
+    sinks: Tensor | None = None,
+    spans: Tensor | None = None,
 ) -> Tensor:  # [queries, group, the segment's entries]
     """One KV head's attention on a segment, from probes that belong to the last entries.
 
@@ -43,10 +61,9 @@ def probe_map(
     the entries from `copy_start`, which its `query` sees causally.
     """
     probed = _logits(probes, keys, scale, softcap) + log_weights
-    causal = _logits(query, keys, scale, softcap) + log_weights
-    causal = causal.masked_fill(_future(len(query), len(keys), keys.device), -torch.inf)
+    causal = _hide(_logits(query, keys, scale, softcap) + log_weights, 0, spans)
     parts = probed[..., segment], probed[..., : segment.start][..., :4], causal[..., copy_start:]
-    return torch.cat(parts, -1).softmax(-1)[..., : parts[0].shape[-1]]
+    return _softmax(torch.cat(parts, -1), sinks)[..., : parts[0].shape[-1]]
 
 
 def corrected_attention(
@@ -56,6 +73,10 @@ def corrected_attention(
     log_weights: Tensor,  # [entries]
     scale: float,
     softcap: float = 0.0,
+    window: int = 0,
+    sinks: Tensor | None = None,
+    spans: Tensor | None = None,
 ) -> Tensor:  # [queries, group, head_size]
     """o = Σ_i w_i exp(q·k_i) v_i / Σ_i w_i exp(q·k_i)."""
-    return attention_map(query, keys, log_weights, scale, softcap) @ values.double()
+    attention = attention_map(query, keys, log_weights, scale, softcap, window, sinks, spans)
+    return attention @ values.double()

@@ -17,7 +17,7 @@ class Kernels(Protocol):
 
     def write(self, pool: Pool, layer: int, key: Tensor, value: Tensor, slots: Tensor) -> None:
         """Store the first `len(slots)` tokens. `slots` is vLLM's int64 slot mapping, `block *
-        block_size + offset`, and negative for padding."""
+        block_size + offset`, and negative for padding. For fp8, divide by the scales and clamp."""
 
     def decode(
         self, pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits, out: Tensor
@@ -52,7 +52,10 @@ class Kernels(Protocol):
         """
 
     def norms(self, pool: Pool, slots: Tensor) -> tuple[Tensor, Tensor]:
-        """‖k‖ and ‖v‖ in float32, shaped like the int64 `slots`; 0 where a slot is negative."""
+        """‖k‖ and ‖v‖ in float32, shaped like the int64 `slots`; 0 where a slot is negative.
+
+        They are those of the stored numbers, without `pool.scales`.
+        """
 
     def pack(
         self, pool: Pool, sources: Tensor, targets: Tensor, log_weights: Tensor, origins: Tensor

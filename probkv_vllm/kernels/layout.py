@@ -32,20 +32,31 @@ SINKS = 4  # A head's first entries, which draw attention whatever they hold.
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Three views of vLLM's memory. The last two mean something only in an arena's blocks."""
+    """Three views of vLLM's memory. The last two mean something only in an arena's blocks.
+
+    The entries have the queries' type, or are float8_e4m3fn or float8_e5m2. A key or a value is
+    then the stored numbers times its layer's scale. In Triton, fp8 needs an NVIDIA card of compute
+    capability 8.9 or later.
+    """
 
     geometry: Geometry
     entries: Tensor  # [blocks, slots_per_block, 2 * head_size], contiguous: a key, then its value
     origins: Tensor  # [blocks, packed_per_block] int64, rows a block apart
     log_weights: Tensor  # [blocks, packed_per_block] float32, rows a block apart
+    scales: Tensor | None = None  # [layers, 2] float32, of keys and of values; only for fp8
 
     @classmethod
-    def over(cls, entries: Tensor, geometry: Geometry) -> "Pool":
+    def over(cls, entries: Tensor, geometry: Geometry, scales: Tensor | None = None) -> "Pool":
+        """As in vLLM, an fp8 pool's scales are 1 unless given, and no other pool has any."""
+        if entries.itemsize > 1:
+            scales = None
+        elif scales is None:
+            scales = entries.new_ones(geometry.layers, 2, dtype=torch.float32)
         packed = geometry.packed_per_block
         spare = entries.flatten(1).view(torch.uint8)[:, packed * geometry.entry_bytes :]
         origins = spare[:, : 8 * packed].view(torch.int64)
         log_weights = spare[:, 8 * packed : 12 * packed].view(torch.float32)
-        return cls(geometry, entries, origins, log_weights)
+        return cls(geometry, entries, origins, log_weights, scales)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +132,13 @@ class ArenaTables:
 class Batch:
     """One step's requests, a row each. A row's queries are the last positions of its sequence.
 
-    The first `decodes` rows have one query each, so that row r's is token r, or are padding, with
-    no query and a length of 0. The other rows have any number of queries.
+    The first `decodes` rows have `decode_queries` queries each, so that row r's start at token
+    `r * decode_queries`, or are padding, with no query and a length of 0. The other rows have any
+    number of queries.
+
+    Token j also sees the paged positions from `spans[j, 0]` up to `spans[j, 1]`, whatever causality
+    and the window say. Its span is (0, 0), or contains it and ends within its row's sequence.
+    `decode` reads no spans.
     """
 
     query_starts: Tensor  # [rows + 1] int32
@@ -132,13 +148,21 @@ class Batch:
     packed: ArenaTables
     decodes: int
     max_query_len: int
+    spans: Tensor | None = None  # [tokens, 2] int32
+    decode_queries: int = 1
 
 
 class Logits(NamedTuple):
-    """A logit is `softcap * tanh(scale * q·k / softcap) + log w`; a softcap of 0 means none."""
+    """A logit is `softcap * tanh(scale * q·k / softcap) + log w`; a softcap of 0 means none.
+
+    With a `window`, a query sees only that many positions, the last of them its own. Such a layer
+    has nothing packed and is never probed. Its table entries wholly before the window are stale.
+    """
 
     scale: float
     softcap: float = 0.0
+    window: int = 0
+    sinks: Tensor | None = None  # [query heads] float32: a logit in each softmax, with no value
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +193,8 @@ class Probing:
 
     - the first `SINKS` of the entries that the head holds before the segment, with `probes[j]`;
     - all of the segment, with `probes[j]`;
-    - its own copy, the positions from `copy start` up to and including its own, with `query[j]`.
+    - its own copy, the positions from `copy start` up to and including its own, or to the end of
+      its span, with `query[j]`.
 
     The segment's position p has the column `first column + p - segment start`.
     """

@@ -9,7 +9,8 @@ import pytest
 
 PROBE = """
 import json, os, torch
-from probkv_vllm.tools.doctor.cases import Shape, build
+from probkv_vllm.tools.doctor.cases import build
+from probkv_vllm.tools.doctor.rows import Shape
 from probkv_vllm.tools.doctor.checks import check_norms
 from probkv_vllm.kernels import cpu
 

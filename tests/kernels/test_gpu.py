@@ -13,9 +13,10 @@ from probkv_vllm.kernels.gpu import decoding, prefilling, spec
 from probkv_vllm.kernels.gpu.storage import clear_last_pages
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.tools.doctor import serving
-from probkv_vllm.tools.doctor.cases import Row, Shape, build, echo, replay
+from probkv_vllm.tools.doctor.cases import build
 from probkv_vllm.tools.doctor.checks import CHECKS
 from probkv_vllm.tools.doctor.compiling import launch_all
+from probkv_vllm.tools.doctor.rows import Row, Shape, echo, replay
 
 SMALL = Shape(kv_heads=2, group=3, head_size=16)
 ATTENTION = ("decode", "prefill", "score", "probe")

@@ -3,7 +3,6 @@
 import pytest
 import torch
 
-from probkv_vllm.tools.doctor.cases import Shape
 from probkv_vllm.tools.doctor.compiling import (
     TARGETS,
     USUAL,
@@ -11,6 +10,7 @@ from probkv_vllm.tools.doctor.compiling import (
     compiling_for,
     launch_all,
 )
+from probkv_vllm.tools.doctor.rows import Shape
 
 KERNELS = [
     *("write", "decode", "merge", "prefill", "denominators", "sums"),

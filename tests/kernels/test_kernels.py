@@ -1,6 +1,7 @@
 """Every kernel of both families, against the dense reference."""
 
 from dataclasses import replace
+from itertools import product
 from types import SimpleNamespace
 
 import pytest
@@ -10,13 +11,20 @@ from hypothesis import strategies as st
 
 from probkv_vllm.estimator.reference import attention_map, probe_map
 from probkv_vllm.kernels import load
-from probkv_vllm.tools.doctor.cases import Probed, Row, Shape, build, echo, replay
+from probkv_vllm.tools.doctor.cases import build
 from probkv_vllm.tools.doctor.checks import CHECKS
+from probkv_vllm.tools.doctor.rows import Probed, Row, Shape, echo, replay
 
+E4M3, E5M2 = torch.float8_e4m3fn, torch.float8_e5m2
 MODELS = {
     "grouped-bfloat16": (Shape(kv_heads=2, group=3, head_size=64), torch.bfloat16),
     "ungrouped-float16": (Shape(kv_heads=2, group=1, head_size=80, block_size=32), torch.float16),
     "capped-float32": (Shape(kv_heads=2, group=7, head_size=24, softcap=5.0), torch.float32),
+}
+FEATURES = {
+    "fp8-sinks-images": (Shape(1, 3, 64, sinks=True, fp8=E4M3, images=True), torch.bfloat16),
+    "e5m2-drafts": (Shape(1, 2, 16, softcap=5.0, fp8=E5M2, drafts=3), torch.float32),
+    "window": (Shape(2, 7, 24, window=21, sinks=True, images=True, drafts=2), torch.float32),
 }
 
 
@@ -58,6 +66,19 @@ def rows(draw):
 def test_a_kernel_matches_the_reference(family, model, kernel):
     kernels, device = family
     result = CHECKS[kernel](kernels, build(*MODELS[model], device))
+    assert result.passed, result
+
+
+@pytest.mark.parametrize(
+    ("model", "kernel"),
+    [
+        *product(["fp8-sinks-images"], [name for name in CHECKS if name != "probe, maximum"]),
+        *product(["e5m2-drafts"], ["write", "decode"]),
+        *product(["window"], ["decode", "prefill", "score"]),
+    ],
+)
+def test_fp8_sinks_images_drafts_and_windows_match_the_reference(model, kernel):
+    result = CHECKS[kernel](load("cpu"), build(*FEATURES[model]))
     assert result.passed, result
 
 

@@ -63,12 +63,16 @@ class NativePrefill:
         )
 
 
-def native_prefill(geometry: Geometry, dtype: torch.dtype) -> NativePrefill | None:
+def native_prefill(
+    geometry: Geometry, dtype: torch.dtype, logits: Logits | None = None
+) -> NativePrefill | None:
     """FlashAttention where it serves this GPU and shape, or else vLLM's Triton kernel.
 
     None if vLLM has found no GPU for Triton, or would lose precision. Call this while vLLM's config
     is current, as in a layer's constructor, so that the user's FlashAttention version holds.
     """
+    if geometry.itemsize == 1 or (logits and (logits.window or logits.sinks is not None)):
+        return None
     if not HAS_TRITON or _rounds_to_tf32(dtype):
         return None
     if version := _flash_version(geometry.head_size, dtype):

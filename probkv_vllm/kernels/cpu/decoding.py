@@ -1,4 +1,7 @@
-"""Attention for rows of one query. A ticket is one part of a head, and long heads have many."""
+"""Attention for decode rows. A ticket is one part of a head, for one token; long heads have many.
+
+A draft token is served as if it were alone, so speculation does not change its attention's bits.
+"""
 
 import math
 
@@ -8,11 +11,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from probkv_vllm.kernels.cpu.codegen.maths import LOWEST, soft_cap
-from probkv_vllm.kernels.cpu.codegen.operands import copy_operands
+from probkv_vllm.kernels.cpu.codegen.operands import copy_query
 from probkv_vllm.kernels.cpu.codegen.rows import narrow
 from probkv_vllm.kernels.cpu.codegen.runtime import Floats, Int64s, Kernel, increment, jit, scratch
 from probkv_vllm.kernels.cpu.codegen.spec import Spec
-from probkv_vllm.kernels.cpu.heads import find_head, locate
+from probkv_vllm.kernels.cpu.heads import find_head, locate, sink_of, window_start
 from probkv_vllm.kernels.cpu.tiles import LEAD, add_values, dot_keys, soften
 from probkv_vllm.kernels.cpu.views import Step, group_of, spec_of, step_view, tokens_view
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
@@ -26,13 +29,13 @@ MOST_PARTS = 16
 def decode(
     pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits, out: Tensor
 ) -> None:
-    heads = batch.decodes * pool.geometry.kv_heads
+    heads = batch.decodes * batch.decode_queries * pool.geometry.kv_heads
     if not heads:
         return
-    spec = spec_of(pool, group_of(pool, query))
+    spec = spec_of(pool, query.dtype, group_of(pool, query))
     room = heads * MOST_PARTS * spec.group * (spec.head_size + 2)
     parts = np.empty(room, np.float32)
-    arguments = *step_view(pool, layer, query, batch, logits), *tokens_view(pool, out)
+    arguments = *step_view(pool, layer, query, batch, logits), *tokens_view(out, query.dtype)
     _decode(spec, torch.get_num_threads(), *arguments, parts.ctypes.data, counters=1 + heads)
 
 
@@ -52,23 +55,29 @@ def _decode(
     decays = scratch((group,), np.float32)
 
     ticket, passed = increment(counters, 0), 0
-    for index in range(step.batch.decodes * step.pool.kv_heads):
-        head = find_head(step, index // step.pool.kv_heads, index % step.pool.kv_heads)
-        span = max(SHORTEST_PART, -(-head.length // (MOST_PARTS * tile)) * tile)
-        count = max(1, -(-head.length // span))
+    kv_heads, tokens = step.pool.kv_heads, step.batch.decode_queries
+    for index in range(step.batch.decodes * kv_heads * tokens):
+        head = find_head(step, index // tokens // kv_heads, index // tokens % kv_heads)
+        token = head.row * tokens + index % tokens
+        reach = max(0, head.length - (tokens - 1 - index % tokens))
+        floor = window_start(step, reach)
+        span = max(SHORTEST_PART, -((floor - reach) // (MOST_PARTS * tile)) * tile)
+        count = max(1, -((floor - reach) // span))
         offset = head.kv_head * group * spec.row_bytes
         while ticket < passed + count:
             for g in range(group):
-                query = step.query + head.row * step.query_stride + offset + g * spec.row_bytes
-                copy_operands(spec, query, queries, g * spec.operands)
+                query = step.query + token * step.query_stride + offset + g * spec.row_bytes
+                copy_query(spec, query, queries, g * spec.operands)
                 for d in range(size):
                     sums[g, d] = 0
                 for lane in range(spec.lanes):
                     totals[g, lane] = 0
                 peaks[g] = LOWEST
+                if ticket == passed:
+                    peaks[g], totals[g, 0] = sink_of(step, head.kv_head * group + g)
 
-            start = (ticket - passed) * span
-            end = min(start + span, head.length)
+            start = floor + (ticket - passed) * span
+            end = min(start + span, reach)
             for stretch in range(start, end, STRETCH):
                 locate(spec, step, head, stretch, end, addresses, log_weights)
                 for first in range(0, min(STRETCH, end - stretch), tile):
@@ -80,7 +89,8 @@ def _decode(
 
             _save(spec, peaks, totals, sums, parts, ticket)
             if increment(counters, 1 + index) == count - 1:
-                _merge(spec, parts, passed, count, sums, out + head.row * out_stride + offset)
+                target = out + token * out_stride + offset
+                _merge(spec, parts, passed, count, step.value_scale, sums, target)
             ticket = increment(counters, 0)
         passed += count
 
@@ -106,9 +116,15 @@ def _save(
 
 @jit
 def _merge(
-    spec: Spec, parts: Floats, first: int, count: int, sums: NDArray[np.float32], out: int
+    spec: Spec,
+    parts: Floats,
+    first: int,
+    count: int,
+    scale: float,
+    sums: NDArray[np.float32],
+    out: int,
 ) -> None:
-    """Join `count` parts in one softmax. A padding row has a total of 0, and gets zeros."""
+    """Join `count` parts in one softmax. A padding row has no entries, and gets zeros."""
     size = spec.head_size
     stride = spec.group * (size + 2)
     for g in range(spec.group):
@@ -123,4 +139,4 @@ def _merge(
             total += decay * parts[at + 1]
             for d in range(size):
                 sums[g, d] += decay * parts[at + 2 + d]
-        narrow(spec, sums, g * size, 1 / total if total else 0.0, out + g * spec.row_bytes)
+        narrow(spec, sums, g * size, scale / total if total else 0.0, out + g * spec.row_bytes)

@@ -16,7 +16,11 @@ SLOTS_PER_TICKET = 256
 
 def write(pool: Pool, layer: int, key: Tensor, value: Tensor, slots: Tensor) -> None:
     count = slots.shape[0]
-    tokens = *tokens_view(pool, key), *tokens_view(pool, value)
+    dtype = pool.entries.dtype
+    if pool.scales is not None:
+        most, scales = torch.finfo(dtype).max, pool.scales[layer, :, None, None, None]
+        key, value = (torch.stack((key, value)) / scales).clamp_(-most, most).to(dtype)
+    tokens = *tokens_view(key, dtype), *tokens_view(value, dtype)
     arguments = *pool_view(pool), layer, *tokens, address(slots, torch.int64), count
     _write(spec_of(pool), _threads(count), *arguments)
 
@@ -56,7 +60,7 @@ def _write(
     slots: Int64s,
     count: int,
 ) -> None:
-    size = spec.row_bytes
+    size = spec.key_bytes
     first = increment(tickets, 0) * SLOTS_PER_TICKET
     while first < count:
         for token in range(first, min(first + SLOTS_PER_TICKET, count)):
@@ -82,9 +86,9 @@ def _squared_norms(
             if slots[i] < 0:
                 out[i] = out[count + i] = 0
                 continue
-            entry = pool.entries + slots[i] * 2 * spec.row_bytes
+            entry = pool.entries + slots[i] * 2 * spec.key_bytes
             _square_row(spec, entry, out, i)
-            _square_row(spec, entry + spec.row_bytes, out, count + i)
+            _square_row(spec, entry + spec.key_bytes, out, count + i)
         first = increment(tickets, 0) * SLOTS_PER_TICKET
 
 
@@ -99,7 +103,7 @@ def _pack(
     origins: Int64s,
     count: int,
 ) -> None:
-    size = spec.row_bytes
+    size = spec.key_bytes
     first = increment(tickets, 0) * SLOTS_PER_TICKET
     while first < count:
         for i in range(first, min(first + SLOTS_PER_TICKET, count)):
@@ -117,7 +121,7 @@ def _pack(
 
 @emitted
 def _copy_row(spec: Spec, source: Int, target: Int) -> None:
-    Pointer.to(BYTE, target).store(0, Pointer.to(BYTE, source).load(0, spec.row_bytes))
+    Pointer.to(BYTE, target).store(0, Pointer.to(BYTE, source).load(0, spec.key_bytes))
 
 
 @emitted

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from probkv_vllm.kernels.cpu.codegen.maths import LOWEST
 from probkv_vllm.kernels.cpu.codegen.runtime import jit
 from probkv_vllm.kernels.cpu.codegen.spec import Spec
 from probkv_vllm.kernels.cpu.views import Step
@@ -33,6 +34,18 @@ def find_head(step: Step, row: int, kv_head: int) -> Head:
     # A padding row can name the state of a live request.
     length = batch.seq_lens[row] - shift if batch.seq_lens[row] else 0
     return Head(row, kv_head, length, start, end, head * batch.run_stride, shift)
+
+
+@jit
+def window_start(step: Step, reach: int) -> int:
+    """The first entry in the window of the query whose own entry is `reach - 1`."""
+    return max(0, reach - step.window) if step.window else 0
+
+
+@jit
+def sink_of(step: Step, query_head: int) -> tuple[float, float]:
+    """The peak and the total that a softmax starts from."""
+    return (max(step.sinks[query_head], LOWEST), 1.0) if step.has_sinks else (LOWEST, 0.0)
 
 
 @jit
@@ -89,7 +102,7 @@ def locate(
         start = pool.entries + block * pool.block_bytes
         # An unsigned index spares the test for a negative one, which would stop vectorisation.
         for i in range(count):
-            addresses[np.uint64(done + i)] = start + (slot + i) * 2 * spec.row_bytes
+            addresses[np.uint64(done + i)] = start + (slot + i) * 2 * spec.key_bytes
         done += count
     last = addresses[done - 1]
     for i in range(done, len(addresses)):

@@ -28,8 +28,8 @@ def prefill(
     pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits, out: Tensor
 ) -> None:
     if batch.decodes < batch.seq_lens.shape[0]:
-        arguments = *step_view(pool, layer, query, batch, logits), *tokens_view(pool, out)
-        _prefill(spec_of(pool), torch.get_num_threads(), *arguments)
+        arguments = *step_view(pool, layer, query, batch, logits), *tokens_view(out, query.dtype)
+        _prefill(spec_of(pool, query.dtype), torch.get_num_threads(), *arguments)
 
 
 @Kernel
@@ -50,15 +50,14 @@ def _prefill(spec: Spec, tickets: Int64s, step: Step, out: int, out_stride: int)
             remaining = passed - 1 - ticket
             head = find_head(step, row, remaining % kv_heads)
             start = row_start + remaining // kv_heads * QUERIES
-            panels = load_queries(spec, step, head, start, queries)
+            panels, floor, seen = load_queries(spec, step, head, start, queries)
             sums[:panels].fill(0)
 
-            seen = queries.reach[panels - 1, -1]
-            for first in range(0, seen, TILE):
+            for first in range(floor, seen, TILE):
                 locate(spec, step, head, first, seen, queries.addresses, queries.log_weights)
                 for i in range(TILE):
                     copy_operands(spec, queries.addresses[i], queries.keys, i * spec.operands)
-                    widen(spec, queries.addresses[i] + spec.row_bytes, values, i * size)
+                    widen(spec, queries.addresses[i] + spec.key_bytes, values, i * size)
                 pack_values(spec, values, TILE)
                 for p in range(panels):
                     count = visible(queries, p, first)
@@ -71,5 +70,6 @@ def _prefill(spec: Spec, tickets: Int64s, step: Step, out: int, out_stride: int)
                 for d in range(size):
                     queries.row[d] = sums[p, d, lane]
                 offset = query_offset(spec, step, head.kv_head, start + q, out_stride)
-                narrow(spec, queries.row, 0, 1 / queries.totals[p, lane], out + offset)
+                factor = step.value_scale / queries.totals[p, lane]
+                narrow(spec, queries.row, 0, factor, out + offset)
             ticket = increment(tickets, 0)

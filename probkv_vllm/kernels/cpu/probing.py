@@ -16,7 +16,7 @@ from probkv_vllm.kernels.cpu.columns import (
     weigh_entries,
 )
 from probkv_vllm.kernels.cpu.heads import find_head
-from probkv_vllm.kernels.cpu.query_tiles import TILE, copy_queries, load_queries
+from probkv_vllm.kernels.cpu.query_tiles import TILE, copy_queries, load_queries, show_all
 from probkv_vllm.kernels.cpu.views import Step, address, group_of, spec_of, step_view, tokens_view
 from probkv_vllm.kernels.layout import SINKS, Batch, Logits, Pool, Probing
 from probkv_vllm.planning.geometry import ceil_div
@@ -39,10 +39,10 @@ def probe(
     reduction = MAXIMUM if probing.maximum else SQUARES
     with shared_out(probing.sums[layer], heads, queries, reduction) as sums:
         _probe(
-            spec_of(pool),
+            spec_of(pool, query.dtype),
             torch.get_num_threads(),
             *step_view(pool, layer, query, batch, logits),
-            *tokens_view(pool, probes),
+            *tokens_view(probes, query.dtype),
             address(tasks, torch.int64),
             heads,
             len(sums),
@@ -82,15 +82,14 @@ def _probe(
         origin = (share * kv_heads + head.kv_head) * columns + tasks[task + 5] - start
         last = step.batch.query_starts[head.row + 1] * step.group
         for at in range(tasks[task + 1] * step.group + share * QUERIES, last, shares * QUERIES):
-            panels = load_queries(spec, step, head, at, queries)
-            seen = queries.reach[panels - 1, -1]
+            panels, _, seen = load_queries(spec, step, head, at, queries)
             weigh_entries(spec, step, head, queries, panels, range(copy, seen), passing)
 
             # The same softmax goes on, with the probes in the queries' place.
             copy_queries(spec, step, head, at, probes, probes_stride, queries)
-            queries.reach.fill(min(SINKS, start))
+            show_all(queries, min(SINKS, start))
             weigh_entries(spec, step, head, queries, panels, range(min(SINKS, start)), passing)
-            queries.reach.fill(end)
+            show_all(queries, end)
             weigh_entries(spec, step, head, queries, panels, range(start, end), tiles)
 
             for q in range(panels * panel):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from probkv_vllm.kernels.cpu.codegen.maths import LOWEST, soft_cap
-from probkv_vllm.kernels.cpu.codegen.operands import copy_operands
+from probkv_vllm.kernels.cpu.codegen.maths import soft_cap
+from probkv_vllm.kernels.cpu.codegen.operands import copy_query
 from probkv_vllm.kernels.cpu.codegen.runtime import jit, scratch
 from probkv_vllm.kernels.cpu.codegen.spec import Spec
-from probkv_vllm.kernels.cpu.heads import Head
+from probkv_vllm.kernels.cpu.heads import Head, sink_of, window_start
 from probkv_vllm.kernels.cpu.panels import DEPTH, dot_keys, soften
 from probkv_vllm.kernels.cpu.views import Step
 
@@ -20,7 +20,10 @@ class QueryTile(NamedTuple):
     """A thread's scratch. A KV head's queries are numbered token by token, over the whole step."""
 
     panels: NDArray[np.float32]  # [panels, operands, panel]
-    reach: NDArray[np.int64]  # [panels, panel]: how many entries a query sees
+    floor: NDArray[np.int64]  # [panels, panel]: the first entry that a query sees
+    reach: NDArray[np.int64]  # [panels, panel]: the one after its last
+    seen: NDArray[np.int64]  # [panels, 2]: the floor and reach of a panel's queries together
+    clear: NDArray[np.int64]  # [panels, 2]: those of what each of them sees, and so needs no mask
     peaks: NDArray[np.float32]  # [panels, panel]
     totals: NDArray[np.float32]  # [panels, panel]
     decays: NDArray[np.float32]  # [panel]
@@ -35,6 +38,9 @@ def new_query_tile(spec: Spec, panels: int) -> QueryTile:
     return QueryTile(
         scratch((panels, spec.operands, spec.panel), np.float32),
         scratch((panels, spec.panel), np.int64),
+        scratch((panels, spec.panel), np.int64),
+        scratch((panels, 2), np.int64),
+        scratch((panels, 2), np.int64),
         scratch((panels, spec.panel), np.float32),
         scratch((panels, spec.panel), np.float32),
         scratch((spec.panel,), np.float32),
@@ -66,29 +72,58 @@ def copy_queries(
         for lane in range(spec.panel):
             query = min(first + p * spec.panel + lane, end - 1)
             offset = query_offset(spec, step, head.kv_head, query, stride)
-            copy_operands(spec, base + offset, queries.row, 0)
+            copy_query(spec, base + offset, queries.row, 0)
             for d in range(spec.operands):
                 queries.panels[p, d, lane] = queries.row[d]
     return panels
 
 
 @jit
-def load_queries(spec: Spec, step: Step, head: Head, first: int, queries: QueryTile) -> int:
-    """Start a causal softmax for the queries from `first`, and return how many panels they take."""
+def load_queries(
+    spec: Spec, step: Step, head: Head, first: int, queries: QueryTile
+) -> tuple[int, int, int]:
+    """Start a causal softmax for the queries from `first`.
+
+    Returns how many panels they take, and the start and the end of the entries that they see.
+    """
     end = step.batch.query_starts[head.row + 1] * step.group
     panels = copy_queries(spec, step, head, first, step.query, step.query_stride, queries)
+    spans, seen, clear = step.batch.spans, queries.seen, queries.clear
+    start, stop = head.length, 0
     for p in range(panels):
+        seen[p, 0], seen[p, 1], clear[p, 0], clear[p, 1] = head.length, 0, 0, head.length
         for lane in range(spec.panel):
             query = min(first + p * spec.panel + lane, end - 1)
-            queries.reach[p, lane] = head.length - (end - 1 - query) // step.group
-            queries.peaks[p, lane], queries.totals[p, lane] = LOWEST, 0
-    return panels
+            token, query_head = query // step.group, head.kv_head * step.group + query % step.group
+            reach = head.length - (end - 1 - query) // step.group
+            floor = window_start(step, reach)
+            if step.batch.has_spans and spans[2 * token + 1]:
+                floor = min(floor, spans[2 * token])  # It is above 0 only where nothing is packed.
+                reach = spans[2 * token + 1] - head.tail_shift
+            queries.floor[p, lane], queries.reach[p, lane] = floor, reach
+            seen[p, 0], seen[p, 1] = min(seen[p, 0], floor), max(seen[p, 1], reach)
+            clear[p, 0], clear[p, 1] = max(clear[p, 0], floor), min(clear[p, 1], reach)
+            queries.peaks[p, lane], queries.totals[p, lane] = sink_of(step, query_head)
+        start, stop = min(start, seen[p, 0]), max(stop, seen[p, 1])
+    return panels, start, stop
+
+
+@jit
+def show_all(queries: QueryTile, end: int) -> None:
+    """Let every query see the entries up to `end`."""
+    queries.floor.fill(0)
+    queries.reach.fill(end)
+    for p in range(len(queries.panels)):
+        queries.seen[p, 0] = queries.clear[p, 0] = 0
+        queries.seen[p, 1] = queries.clear[p, 1] = end
 
 
 @jit
 def visible(queries: QueryTile, p: int, first: int) -> int:
     """How much of the tile from entry `first` panel `p` needs. Not positive if none."""
-    return min(TILE, -(-(queries.reach[p, -1] - first) // DEPTH) * DEPTH)
+    if first + TILE <= queries.seen[p, 0]:
+        return 0
+    return min(TILE, -(-(queries.seen[p, 1] - first) // DEPTH) * DEPTH)
 
 
 @jit
@@ -100,8 +135,10 @@ def weigh(
     dot_keys(spec, queries.keys, count, queries.panels[p], step.scale, weights)
     if step.softcap:
         soft_cap(spec, weights, count * spec.panel, step.softcap)
-    if queries.reach[p, 0] < first + count:
+    if first < queries.clear[p, 0] or queries.clear[p, 1] < first + count:
         for lane in range(spec.panel):
+            for i in range(min(count, queries.floor[p, lane] - first)):
+                weights[i, lane] = -np.inf
             for i in range(max(0, queries.reach[p, lane] - first), count):
                 weights[i, lane] = -np.inf
     soften(

@@ -30,7 +30,7 @@ def score(
     queries = scoring.max_queries * group_of(pool, query)
     with shared_out(scoring.sums[layer], heads, queries, SUM) as sums:
         _score(
-            spec_of(pool),
+            spec_of(pool, query.dtype),
             torch.get_num_threads(),
             *step_view(pool, layer, query, batch, logits),
             address(tasks, torch.int64),
@@ -69,17 +69,16 @@ def _score(
         end = step.batch.query_starts[head.row + 1] * step.group
         origin = (share * kv_heads + head.kv_head) * columns
         for start in range(tasks[task + 1] * step.group + share * QUERIES, end, shares * QUERIES):
-            panels = load_queries(spec, step, head, start, queries)
-            seen = queries.reach[panels - 1, -1]
-            weigh_entries(spec, step, head, queries, panels, range(seen), tiles)
+            panels, floor, seen = load_queries(spec, step, head, start, queries)
+            weigh_entries(spec, step, head, queries, panels, range(floor, seen), tiles)
 
             for q in range(panels * panel):
                 p, lane = q // panel, q % panel
                 weight = query_weights[(start + q) // step.group] if start + q < end else 0
                 factors[p, lane] = weight / (step.group * queries.totals[p, lane])
 
-            for first in range(0, seen, TILE):
-                reduce_tile(spec, step, head, weights, panels, 0, first, SUM)
+            for first in range(floor, seen, TILE):
+                reduce_tile(spec, step, head, weights, panels, floor, first, SUM)
                 for i in range(min(TILE, seen - first)):
                     column = _column(head, first + i, tasks[task + 2], tasks[task + 3])
                     if column >= (0 if packed_columns else tasks[task + 3]):

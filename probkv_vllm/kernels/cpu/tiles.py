@@ -100,7 +100,7 @@ def add_values(
             for g, column in product(band, strip)
         }
         for i in _cross_tile(spec, addresses, beats, 1):
-            value = addresses.integer(i) + spec.row_bytes
+            value = addresses.integer(i) + spec.key_bytes
             for (g, column), variable in held.items():
                 weight = weights.broadcast(i + g * spec.tile, lanes)
                 variable.add(weight * load_vector(spec, value, column))
@@ -130,7 +130,7 @@ def _prefetch(spec: Spec, addresses: Pointer, beat: Int) -> None:
 
 
 def _lines(spec: Spec) -> int:
-    return ceil_div(2 * spec.row_bytes, LINE_BYTES)
+    return ceil_div(2 * spec.key_bytes, LINE_BYTES)
 
 
 def _beats(spec: Spec) -> range:

@@ -11,6 +11,8 @@ from probkv_vllm.kernels.cpu.codegen.runtime import Floats, Int32s, Int64s
 from probkv_vllm.kernels.cpu.codegen.spec import DOTS_BFLOAT16, FEATURES, NATIVE_LANES, Spec
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
+_FP8 = torch.float8_e4m3fn, torch.float8_e5m2
+
 
 class PoolView(NamedTuple):
     entries: int
@@ -34,10 +36,13 @@ class BatchView(NamedTuple):
     lengths: Int32s
     runs: Int32s
     arenas: Int32s
+    spans: Int32s
+    has_spans: int
     table_stride: int
     run_stride: int
     arena_stride: int
     decodes: int
+    decode_queries: int
     rows: int
 
 
@@ -50,8 +55,12 @@ class Step(NamedTuple):
     query: int
     query_stride: int
     group: int
-    scale: float
+    scale: float  # with the keys' own
+    value_scale: float
     softcap: float
+    window: int
+    sinks: Floats
+    has_sinks: int
 
 
 # Every layer of a step asks for the same two views.
@@ -59,8 +68,11 @@ _pools: WeakKeyDictionary[Pool, PoolView] = WeakKeyDictionary()
 _batches: WeakKeyDictionary[Batch, BatchView] = WeakKeyDictionary()
 
 
-def spec_of(pool: Pool, group: int = 1) -> Spec:
-    return _spec(pool.entries.dtype, pool.geometry.head_size, NATIVE_LANES, DOTS_BFLOAT16, group)
+def spec_of(pool: Pool, queries: torch.dtype = torch.float32, group: int = 1) -> Spec:
+    """The type of the `queries` matters only beside an fp8 pool."""
+    sizes = pool.geometry.head_size, NATIVE_LANES, DOTS_BFLOAT16, group
+    stored = pool.entries.dtype
+    return _spec(queries, *sizes, stored) if stored in _FP8 else _spec(stored, *sizes)
 
 
 def pair_spec(dtype: torch.dtype) -> Spec:
@@ -79,9 +91,12 @@ def address(tensor: Tensor, dtype: torch.dtype) -> int:
     return tensor.data_ptr()
 
 
-def tokens_view(pool: Pool, tokens: Tensor) -> tuple[int, int]:
+def _optional(tensor: Tensor | None, dtype: torch.dtype) -> tuple[int, bool]:
+    return (0, False) if tensor is None else (address(tensor, dtype), True)
+
+
+def tokens_view(tokens: Tensor, dtype: torch.dtype) -> tuple[int, int]:
     """The first token's address, and the bytes from one token to the next."""
-    dtype = pool.entries.dtype
     return address(tokens, dtype), tokens.stride(0) * dtype.itemsize
 
 
@@ -104,6 +119,7 @@ def pool_view(pool: Pool) -> PoolView:
 
 def batch_view(batch: Batch) -> BatchView:
     if (view := _batches.get(batch)) is None:
+        spans, has_spans = _optional(batch.spans, torch.int32)
         view = _batches[batch] = BatchView(
             query_starts=address(batch.query_starts, torch.int32),
             seq_lens=address(batch.seq_lens, torch.int32),
@@ -114,10 +130,13 @@ def batch_view(batch: Batch) -> BatchView:
             lengths=address(batch.packed.lengths, torch.int32),
             runs=address(batch.packed.runs, torch.int32),
             arenas=address(batch.packed.arenas, torch.int32),
+            spans=spans,
+            has_spans=has_spans,
             table_stride=batch.block_table.stride(0),
             run_stride=batch.packed.runs.stride(2),
             arena_stride=batch.packed.arenas.stride(0),
             decodes=batch.decodes,
+            decode_queries=batch.decode_queries,
             rows=len(batch.seq_lens),
         )
     return view
@@ -127,17 +146,31 @@ def step_view(
     pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits
 ) -> tuple[float, ...]:
     """A `Step`, flattened."""
-    queries = *tokens_view(pool, query), group_of(pool, query)
-    return *pool_view(pool), *batch_view(batch), layer, *queries, *logits
+    if pool.scales is None:
+        dtype, key_scale, value_scale = pool.entries.dtype, 1.0, 1.0
+    else:
+        dtype, (key_scale, value_scale) = query.dtype, pool.scales[layer].tolist()
+    queries = *tokens_view(query, dtype), group_of(pool, query)
+    numbers = logits.scale * key_scale, value_scale, logits.softcap, logits.window
+    sinks = _optional(logits.sinks, torch.float32)
+    return *pool_view(pool), *batch_view(batch), layer, *queries, *numbers, *sinks
 
 
 @cache
-def _spec(dtype: torch.dtype, head_size: int, lanes: int, dots: bool, group: int) -> Spec:
+def _spec(
+    dtype: torch.dtype,
+    head_size: int,
+    lanes: int,
+    dots: bool,
+    group: int,
+    fp8: torch.dtype | None = None,
+) -> Spec:
     if dtype not in (torch.bfloat16, torch.float16, torch.float32):
         raise ValueError(f"The CPU kernels take bfloat16, float16 or float32; got {dtype}.")
-    if dtype == torch.float16 and "-f16c" in FEATURES:
-        raise ValueError("This CPU cannot convert float16 (it lacks F16C). Use bfloat16.")
+    if (fp8 or dtype == torch.float16) and "-f16c" in FEATURES:
+        raise ValueError("This CPU cannot convert float16 or fp8 (it lacks F16C). Use bfloat16.")
     if head_size % 8:
         raise ValueError(f"The CPU kernels need a head size divisible by 8; got {head_size}.")
     packing = 2 if dots and dtype == torch.bfloat16 else 1
-    return Spec(str(dtype).removeprefix("torch."), head_size, lanes, packing, group)
+    name, stored = (str(each or "").removeprefix("torch.") for each in (dtype, fp8))
+    return Spec(name, head_size, lanes, packing, group, stored)

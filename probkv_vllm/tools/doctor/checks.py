@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from torch import Tensor
 from probkv_vllm.estimator.reference import attention_map, corrected_attention, probe_map
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import Pool
-from probkv_vllm.tools.doctor.cases import Case, blank_pool
+from probkv_vllm.tools.doctor.cases import Case
+from probkv_vllm.tools.doctor.heads import blank_pool
 
 # A few roundings of the type: a GPU rounds the attention to it, and every kernel its output.
 TOLERANCES = {torch.float32: 2e-5, torch.float16: 2e-3, torch.bfloat16: 1.6e-2}
@@ -39,19 +41,25 @@ def check_write(kernels: Kernels, case: Case) -> Result:
     slots = torch.randperm(len(found.entries) * block_size, generator=random)[:37].to(device)
     slots[::5] = -1
     fused = torch.randn(len(slots) + 2, 3 * kv_heads, geometry.head_size, generator=random)
+    fused[1] *= 2000  # past the range of e4m3
     _, key, value = fused.to(case.query).chunk(3, dim=1)
     kernels.write(found, case.layer, key, value, slots)
 
     live = (slots >= 0).nonzero()[:, 0]
     pages = exact.entries.unflatten(1, (geometry.layers, kv_heads, block_size))[:, case.layer]
-    pages[slots[live] // block_size, :, slots[live] % block_size] = torch.cat([key, value], 2)[live]
+    key_scale, value_scale = _scales(case)
+    entries = torch.cat([key.cpu().float() / key_scale, value.cpu().float() / value_scale], 2)
+    limits = torch.finfo(pages.dtype)
+    entries = entries.clamp(limits.min, limits.max).to(pages)
+    pages[slots[live] // block_size, :, slots[live] % block_size] = entries[live]
     return _compare_bytes(found, exact)
 
 
 def check_decode(kernels: Kernels, case: Case) -> Result:
     found, exact = _outputs(case, range(case.batch.decodes))
     # In a real step padding comes last. Here its tokens are also the first prefill's.
-    exact[int(case.batch.query_starts[case.batch.decodes]) : case.batch.decodes] = 0
+    rows = case.batch.decodes
+    exact[int(case.batch.query_starts[rows]) : rows * case.batch.decode_queries] = 0
     kernels.decode(case.pool, case.layer, case.query, case.batch, case.logits, found)
     return _compare(found, exact, TOLERANCES[case.query.dtype])
 
@@ -72,8 +80,7 @@ def check_score(kernels: Kernels, case: Case) -> Result:
         weights = scoring.query_weights[tokens].cpu().double()
         tail = case.rows[r].length - tail_start
         for h, head in enumerate(case.heads[r]):
-            query = _queries(case, tokens, h)
-            attention = attention_map(query, head.keys, head.log_weights, *case.logits)
+            attention = attention_map(**_operands(case, r, tokens, h), window=case.logits.window)
             sums = (weights @ attention.mean(1))[-(head.packed + tail) :]
             exact[case.layer, h, tail_column - head.packed : tail_column + tail] = sums
     return _compare(scoring.sums, exact, SCORE_TOLERANCE)
@@ -88,12 +95,12 @@ def check_probe(kernels: Kernels, case: Case, maximum: bool = False) -> Result:
         tokens = slice(first, int(case.batch.query_starts[r + 1]))
         for h, head in enumerate(case.heads[r]):
             shift = len(head.keys) - case.rows[r].length  # from a position in the tail to its entry
-            queries = (
-                _queries(case, tokens, h),
-                _queries(replace(case, query=case.probes), tokens, h),
-            )
-            parts = slice(start + shift, end + shift), copy_start + shift
-            p = probe_map(*queries, head.keys, head.log_weights, *parts, *case.logits).flatten(0, 1)
+            p = probe_map(
+                **_operands(case, r, tokens, h),
+                probes=_queries(replace(case, query=case.probes), tokens, h),
+                segment=slice(start + shift, end + shift),
+                copy_start=copy_start + shift,
+            ).flatten(0, 1)
             sums = exact[case.layer, h, column : column + end - start]
             sums[:] = sums.maximum(p.amax(0)) if maximum else sums + p.square().sum(0)
     # Most results are tiny, and the sampler needs those as exact as the others.
@@ -114,7 +121,8 @@ def check_norms(kernels: Kernels, case: Case) -> Result:
 def check_pack(kernels: Kernels, case: Case) -> Result:
     geometry, device = case.pool.geometry, case.query.device
     sources = _filled_slots(case.pool)
-    arena = blank_pool(geometry, geometry.packed_blocks(sources.numel()), case.query.dtype, device)
+    dtype = case.pool.entries.dtype
+    arena = blank_pool(geometry, geometry.packed_blocks(sources.numel()), dtype, device)
     found, exact = (
         Pool.over(torch.cat([case.pool.entries, arena.entries]), geometry) for _ in range(2)
     )
@@ -151,6 +159,25 @@ def _queries(case: Case, tokens: slice, head: int) -> Tensor:  # [tokens, group,
     return case.query[tokens].unflatten(1, (case.shape.kv_heads, -1))[:, head].cpu()
 
 
+def _scales(case: Case) -> list[float]:
+    return [1.0, 1.0] if case.pool.scales is None else case.pool.scales[case.layer].tolist()
+
+
+def _operands(case: Case, r: int, tokens: slice, h: int) -> dict[str, Any]:
+    """What every function of the reference takes, for some tokens of row `r` in KV head `h`."""
+    head, sinks, spans = case.heads[r][h], case.logits.sinks, case.batch.spans
+    shift = len(head.keys) - case.rows[r].length
+    return {
+        "query": _queries(case, tokens, h),
+        "keys": head.keys.double() * _scales(case)[0],
+        "log_weights": head.log_weights,
+        "scale": case.logits.scale,
+        "softcap": case.logits.softcap,
+        "sinks": None if sinks is None else sinks.view(case.shape.kv_heads, -1)[h].cpu(),
+        "spans": None if spans is None else spans[tokens].cpu() + shift,
+    }
+
+
 def _outputs(case: Case, rows: range) -> tuple[Tensor, Tensor]:
     """A strided buffer for a kernel's output, and what it should hold once `rows` are done."""
     tokens, heads, size = case.query.shape
@@ -161,8 +188,9 @@ def _outputs(case: Case, rows: range) -> tuple[Tensor, Tensor]:
     for r in rows:
         own = slice(starts[r], starts[r + 1])
         for h, head in enumerate(case.heads[r]):
+            values = head.values.double() * _scales(case)[1]
             by_head[own, h] = corrected_attention(
-                _queries(case, own, h), head.keys, head.values, head.log_weights, *case.logits
+                **_operands(case, r, own, h), values=values, window=case.logits.window
             )
     return found, exact
 
@@ -173,7 +201,7 @@ def _blank_like(pool: Pool) -> Pool:
 
 def _filled_slots(pool: Pool) -> Tensor:  # [3, at most 50]
     """Slots that hold entries, from all over the pool."""
-    filled = pool.entries.isfinite().all(-1)
+    filled = pool.entries.float().isfinite().all(-1)
     filled[:, pool.geometry.packed_per_block :] = False  # Bookkeeping can pass for an entry.
     slots = filled.flatten().nonzero()[:, 0]
     order = torch.randperm(len(slots), generator=torch.Generator().manual_seed(0))

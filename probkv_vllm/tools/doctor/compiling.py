@@ -25,7 +25,7 @@ from probkv_vllm.kernels.gpu.spec import spec_of
 from probkv_vllm.kernels.gpu.storage import clear_last_pages
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Probing, Scoring
 from probkv_vllm.planning.geometry import Geometry, ceil_div
-from probkv_vllm.tools.doctor.cases import Shape
+from probkv_vllm.tools.doctor.rows import Shape
 
 
 class Target(NamedTuple):

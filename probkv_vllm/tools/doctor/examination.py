@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import torch
 
 from probkv_vllm.kernels import Kernels, load
-from probkv_vllm.tools.doctor.cases import Case, Shape, build
+from probkv_vllm.tools.doctor.cases import Case, build
 from probkv_vllm.tools.doctor.checks import CHECKS, Result
+from probkv_vllm.tools.doctor.rows import Shape
 from probkv_vllm.tools.doctor.serving import (
     LONG_ROWS,
     PLAIN_ROWS,

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
-from probkv_vllm.tools.doctor.cases import Case, Row, echo, replay
+from probkv_vllm.tools.doctor.cases import Case
 from probkv_vllm.tools.doctor.checks import Result, check_decode, check_prefill
+from probkv_vllm.tools.doctor.rows import Row, echo, replay
 
 if TYPE_CHECKING:
     from probkv_vllm.engine.worker.native import NativePrefill

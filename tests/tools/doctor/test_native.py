@@ -12,8 +12,9 @@ import torch
 import vllm
 
 from probkv_vllm.engine.worker import native
-from probkv_vllm.tools.doctor.cases import Row, Shape, build
+from probkv_vllm.tools.doctor.cases import build
 from probkv_vllm.tools.doctor.interpreter import interpreting
+from probkv_vllm.tools.doctor.rows import Row, Shape
 from probkv_vllm.tools.doctor.serving import PLAIN_ROWS, check_native
 
 SHAPE = Shape(kv_heads=2, group=3, head_size=32, softcap=5.0)

@@ -26,6 +26,9 @@ def load_operands(spec: Spec, row: Int, column: int) -> Vector:
     """The operands from `column` of the row at the address `row`."""
     if spec.packing == 1:
         return load_vector(spec, row, column)
+    if spec.fp8:  # Every fp8 number is exact in bfloat16.
+        even, odd = (load_vector(spec, row, 2 * column + i) for i in (0, spec.row_lanes))
+        return join_halves(bits_of(even), bits_of(odd))
     return Pointer.to(FLOAT, row).load(column, spec.row_lanes)
 
 
@@ -34,6 +37,13 @@ def copy_operands(spec: Spec, row: Int, target: Pointer, first: Int) -> None:
     """Store the row at the address `row` as operands, from index `first` of `target`."""
     for column in operand_columns(spec):
         target.store(first + column, load_operands(spec, row, column))
+
+
+@emitted
+def copy_query(spec: Spec, row: Int, target: Pointer, first: Int) -> None:
+    """`copy_operands` for a row that is not in the pool, and so never fp8."""
+    for column in operand_columns(spec):
+        target.store(first + column, load_operands(spec._replace(fp8=""), row, column))
 
 
 def add_products(spec: Spec, total: Vector, a: Vector, b: Vector) -> Vector:

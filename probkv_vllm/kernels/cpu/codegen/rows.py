@@ -19,7 +19,7 @@ from probkv_vllm.kernels.cpu.codegen.simd import (
 )
 from probkv_vllm.kernels.cpu.codegen.spec import Spec
 
-HALF = ir.HalfType()
+HALF, INT16 = ir.HalfType(), ir.IntType(16)
 HIGH_BITS = -(1 << 16)
 
 
@@ -31,6 +31,8 @@ def load_vector(spec: Spec, row: Int, column: int) -> Vector:
     """The lanes from `column` of the row at the address `row`, as they are once it is widened."""
     emit, lanes = builder.get(), spec.row_lanes
     floats = ir.VectorType(FLOAT, lanes)
+    if spec.fp8:
+        return _load_fp8(spec, row, column)
     if spec.dtype == "float32":
         return Pointer.to(FLOAT, row).load(column, lanes)
     if spec.dtype == "float16":
@@ -39,6 +41,25 @@ def load_vector(spec: Spec, row: Int, column: int) -> Vector:
     bits = Pointer.to(INT32, row).load(pair * lanes, lanes).value
     bits = emit.and_(bits, splat(HIGH_BITS, lanes)) if odd else emit.shl(bits, splat(16, lanes))
     return Vector(emit.bitcast(bits, floats))
+
+
+def _load_fp8(spec: Spec, row: Int, column: int) -> Vector:
+    """In the order of the queries' columns. An e5m2 is the upper byte of a float16."""
+    emit, lanes = builder.get(), spec.row_lanes
+    shorts = ir.VectorType(INT16, lanes)
+    if spec.dtype == "bfloat16":
+        pair, odd = divmod(column // lanes, 2)
+        bits = Pointer.to(INT16, row).load(pair * lanes, lanes).value
+    else:
+        odd, bits = 0, emit.zext(Pointer.to(BYTE, row).load(column, lanes).value, shorts)
+    bits = emit.and_(bits, shorts([-256] * lanes)) if odd else emit.shl(bits, shorts([8] * lanes))
+    factor = 1.0
+    if spec.fp8 == "float8_e4m3fn":
+        # Its exponent is a bit shorter, and so has a bias of 7 where a float16's has 15.
+        bits = emit.and_(emit.ashr(bits, shorts([1] * lanes)), shorts([~0x4000] * lanes))
+        factor = 2.0 ** (15 - 7)
+    halves = emit.bitcast(bits, ir.VectorType(HALF, lanes))
+    return Vector(emit.fpext(halves, ir.VectorType(FLOAT, lanes))) * factor
 
 
 @emitted

@@ -29,6 +29,7 @@ class Spec(NamedTuple):
     lanes: int  # float32s in a register
     packing: int  # factors in an operand: see `operands`
     group: int = 1  # Only `decode` is specialised for it.
+    fp8: str = ""  # the pool's type, where it is not the queries' `dtype`
 
     @property
     def itemsize(self) -> int:
@@ -36,8 +37,13 @@ class Spec(NamedTuple):
 
     @property
     def row_bytes(self) -> int:
-        """The size of a key, a value or a query."""
+        """The size of a query or an output."""
         return self.head_size * self.itemsize
+
+    @property
+    def key_bytes(self) -> int:
+        """The size of a key or a value in the pool."""
+        return self.head_size if self.fp8 else self.row_bytes
 
     @property
     def operands(self) -> int:
@@ -52,7 +58,7 @@ class Spec(NamedTuple):
     @property
     def tile(self) -> int:
         """Entries that `decode` takes at once, while the next tile joins them in the L1 cache."""
-        return 64 if self.row_bytes <= 128 else 32
+        return 64 if self.key_bytes <= 128 else 32
 
     @property
     def panel(self) -> int:

@@ -1,0 +1,115 @@
+"""A case's entries: dense for the reference, and laid out in a pool for the kernels."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from probkv_vllm.kernels.layout import Pool
+from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.tools.doctor.rows import Row
+
+LAYERS, LAYER = 3, 1  # Only the middle layer is filled, so a stray read finds NaN on either side.
+STALE_BLOCK = 0  # Nobody owns it, and every table entry that must not be read names it.
+HUGE_LOG_WEIGHT = 1e4
+FP8_SCALES = (3.0, 5.0), (0.7, 1.3), (7.0, 9.0)  # of each layer's keys and values
+
+
+@dataclass(frozen=True)
+class Head:
+    """One KV head of one request, in order of position and on the CPU. It holds stored numbers."""
+
+    keys: Tensor  # [entries, head_size]
+    values: Tensor  # [entries, head_size]
+    log_weights: Tensor  # [entries]
+    runs: list[int]  # how many of the entries each arena holds
+
+    @property
+    def packed(self) -> int:
+        return sum(self.runs)
+
+
+def blank_pool(
+    geometry: Geometry, blocks: int, dtype: torch.dtype, device: torch.device | str
+) -> Pool:
+    """A pool with every bit set, which is NaN as an entry and as a log-weight."""
+    size = (blocks, geometry.slots_per_block, geometry.entry_bytes)
+    return pool_of(torch.full(size, 0xFF, dtype=torch.uint8, device=device).view(dtype), geometry)
+
+
+def pool_of(entries: Tensor, geometry: Geometry) -> Pool:
+    return Pool.over(entries, geometry, torch.tensor(FP8_SCALES, device=entries.device))
+
+
+def random_head(
+    row: Row, head: int, size: int, dtype: torch.dtype, random: torch.Generator
+) -> Head:
+    run = row.runs[head % len(row.runs)]
+    start, end = row.hole
+    keys, values = torch.randn(2, row.length - (end - start) + run, size, generator=random)
+    log_weights = torch.zeros(len(keys))
+    log_weights[start : start + run] = 3 * torch.rand(run, generator=random)
+    if row.huge_weights and run:
+        # At most one weight is huge and positive: float32 could not rank two to full precision.
+        log_weights[start : start + run - run // 8] = -HUGE_LOG_WEIGHT
+        if head % 2:
+            log_weights[start + run // 2] = HUGE_LOG_WEIGHT
+    return Head(keys.to(dtype), values.to(dtype), log_weights, _divide(run, row.segments, random))
+
+
+def _divide(entries: int, segments: int, random: torch.Generator) -> list[int]:
+    """Very uneven runs: a few are long, and many have one entry or none."""
+    if segments == 1:
+        return [entries]
+    shares = (2 * torch.randn(segments, generator=random, dtype=torch.float64)).softmax(0)
+    ends = (entries * shares.cumsum(0)).round().long()
+    return ends.diff(prepend=ends.new_zeros(1)).tolist()
+
+
+def chain_of(heads: list[Head], geometry: Geometry) -> Tensor:  # [segments, layers, kv_heads]
+    """The lengths of all runs. Those of the other layers are never filled."""
+    lengths = torch.ones(len(heads[0].runs), LAYERS, len(heads), dtype=torch.int64)
+    lengths[:, LAYER] = torch.tensor([head.runs for head in heads]).T
+    # The layer starts near a block's end, so that even short runs cross a border.
+    lengths[:, 0, 0] += geometry.packed_per_block - 2 - LAYER * len(heads)
+    return lengths
+
+
+def blocks_of(lengths: Tensor, geometry: Geometry) -> int:
+    """An arena is allocated before its lengths are known, so it may have a block to spare."""
+    entries = int(lengths.sum())
+    return geometry.packed_blocks(entries) + entries % 2
+
+
+def store_paged(
+    pool: Pool, table: Tensor, row: Row, heads: list[Head], free: Iterator[int], window: int
+) -> None:
+    block_size, (start, end) = pool.geometry.block_size, row.hole
+    positions = torch.cat([torch.arange(start), torch.arange(end, row.length)])
+    seen = positions >= row.first_seen(window) // block_size * block_size
+    positions = positions[seen]
+    for page in (positions // block_size).unique().tolist():
+        table[page] = next(free)
+    for h, head in enumerate(heads):
+        entries = torch.cat([head.keys, head.values], dim=1)
+        slots = (LAYER * len(heads) + h) * block_size + positions % block_size
+        paged = torch.cat([entries[:start], entries[start + head.packed :]])
+        pool.entries[table[positions // block_size], slots] = paged[seen]
+
+
+def store_packed(
+    pool: Pool, chain: Tensor, row: Row, heads: list[Head], free: Iterator[int]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Fill each arena, and yield its blocks and lengths."""
+    per_block = pool.geometry.packed_per_block
+    for segment, lengths in enumerate(chain):
+        blocks = torch.tensor([next(free) for _ in range(blocks_of(lengths, pool.geometry))])
+        for h, head in enumerate(heads):
+            in_run = torch.arange(head.runs[segment])
+            indices = lengths[:LAYER].sum() + lengths[LAYER, :h].sum() + in_run
+            where = blocks[indices // per_block], indices % per_block
+            run = row.hole[0] + sum(head.runs[:segment]) + in_run
+            pool.entries[where] = torch.cat([head.keys[run], head.values[run]], dim=1)
+            pool.log_weights[where] = head.log_weights[run]
+        yield blocks, lengths

@@ -1,0 +1,106 @@
+"""What a case asks of the kernels: a layer's shape, and the rows of a step."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+
+
+@dataclass(frozen=True)
+class Shape:
+    kv_heads: int
+    group: int
+    head_size: int
+    block_size: int = 16
+    softcap: float = 0.0
+    window: int = 0
+    sinks: bool = False
+    fp8: torch.dtype | None = None
+    images: bool = False  # whether prefills have bidirectional spans
+    drafts: int = 0  # in each decode row
+
+
+class Probed(NamedTuple):
+    """The last `probes` queries of a row probe its positions from `start` up to `end`."""
+
+    probes: int
+    start: int
+    end: int
+    copy_start: int
+
+
+def echo(start: int, end: int) -> Probed:
+    return Probed(end - start, start, end, start)
+
+
+def replay(start: int, end: int, probes: int) -> Probed:
+    return Probed(probes, start, end, end)
+
+
+@dataclass(frozen=True)
+class Row:
+    """One request of a step."""
+
+    queries: int
+    length: int
+    hole: tuple[int, int] = (0, 0)
+    runs: tuple[int, ...] = (0,)  # the heads' packed entries, repeated as needed
+    huge_weights: bool = False
+    scored: int = 0  # how many of the last queries are scored
+    unscored_prefix: int = 0  # positions without a column, in a row without a hole
+    segments: int = 1  # the arenas among which each head's packed entries are shared
+    probed: Probed | None = None
+    spans: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def tail_start(self) -> int:
+        return self.hole[1] or self.unscored_prefix
+
+    def span_of(self, position: int) -> tuple[int, int]:
+        return next((span for span in self.spans if position in range(*span)), (0, 0))
+
+    def first_seen(self, window: int) -> int:
+        """The first position that any of its queries sees."""
+        if not window:
+            return 0
+        return max(0, min([self.length - self.queries + 1 - window, *(s for s, _ in self.spans)]))
+
+
+def awkward_rows(block: int) -> list[Row]:
+    """Decodes, padding and then prefills, over every kind of hole and chain.
+
+    The probes' sinks are absent, too few, in the paged head, in runs, and in runs and the tail.
+    """
+    b = block
+    return [
+        Row(1, 1, scored=1, probed=echo(0, 1)),
+        Row(1, 2 * b + 5, probed=replay(2, b + 3, 1)),
+        Row(1, 9 * b + 1, (0, 9 * b), (70, 0, 1), scored=1),
+        Row(1, 11 * b + 7, (2 * b, 10 * b + 3), (3, 131, 32), scored=1),
+        Row(1, 5 * b, (b, 4 * b - 1), (40, 75), huge_weights=True),
+        Row(1, 7 * b + 2, (b, 7 * b), (150, 9, 0), scored=1, segments=70),
+        Row(0, 0),
+        Row(70, 70, scored=70, probed=echo(0, 70)),
+        Row(21, 3 * b + 30, scored=5, unscored_prefix=b, probed=replay(b + 1, 3 * b + 2, 17)),
+        Row(1, 3 * b + 2, (0, 3 * b + 1), (0, 9), probed=echo(3 * b + 1, 3 * b + 2)),
+        Row(19, 8 * b + 24, (b, 8 * b + 5), (67, 0, 17), scored=19,
+            probed=echo(8 * b + 5, 8 * b + 24)),
+        Row(3, 6 * b + 9, (0, 6 * b), (75, 40), huge_weights=True, scored=2,
+            probed=replay(6 * b, 6 * b + 5, 3)),
+        Row(5, 8 * b, (0, 7 * b + 1), (140, 2), scored=3, segments=37,
+            probed=replay(7 * b + 4, 7 * b + 11, 5)),
+    ]  # fmt: skip
+
+
+def adapted(row: Row, shape: Shape, decoding: bool) -> Row:
+    """The row as a layer of this shape could meet it."""
+    if shape.window:
+        row = replace(row, hole=(0, 0), runs=(0,), segments=1, probed=None)
+    if decoding and row.queries:
+        return replace(row, queries=1 + shape.drafts, length=row.length + shape.drafts)
+    if shape.images and row.queries > 1:
+        # The first image began in an earlier step, and the second is followed by text, if any.
+        first, quarter = row.length - row.queries, row.queries // 4
+        early = max(first - 20, row.hole[1]), first + quarter + 1
+        return replace(row, spans=(early, (first + row.queries // 2, row.length - quarter // 2)))
+    return row
