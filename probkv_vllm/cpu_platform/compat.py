@@ -68,6 +68,27 @@ def use_fast_linear(dtype: "torch.dtype") -> None:
         utils.cpu_unquantized_gemm = lambda layer, x, weight, bias=None: linear(x, weight, bias)
 
 
+def use_our_delta_rule() -> None:
+    """Replace the whole core of Qwen's linear attention, and not the seven operators that it calls.
+
+    Which of them it calls depends on the CPU, and it allows only bfloat16.
+    Retire when vLLM has a plain-torch form of the layer.
+    """
+    from vllm.model_executor.layers.mamba.ops.cpu import gdn_attention as gdn
+
+    from probkv_vllm.cpu_platform.recurrent import GatedDeltaNet
+
+    @functools.wraps(gdn.cpu_gdn_attention_core)
+    def core(mixed_qkv: Any, b: Any, a: Any, core_attn_out: Any, layer_name: Any) -> None:
+        context = gdn.get_forward_context()
+        layer = context.no_compile_layers[gdn._resolve_layer_name(layer_name)]
+        if context.attn_metadata is not None:
+            net = GatedDeltaNet(layer, gdn._conv_buffer_view(layer), mixed_qkv, b, a)
+            net.run(context.attn_metadata[layer.prefix], core_attn_out)
+
+    gdn.cpu_gdn_attention_core = core
+
+
 def keep_threads_after_loading() -> None:
     """Skip the GPU worker's drop to one thread, which the CPU worker logs and then refuses.
 

@@ -4,14 +4,28 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.nn.functional import gelu
 
-from probkv_vllm.cpu_platform import inputs, sampling
+from probkv_vllm.cpu_platform import experts, inputs, recurrent, sampling
 
 
 def _leave_memory_unbound(nodes: list[int]) -> None:
     """Our threads may run on any core, so memory is not tied to one NUMA node either."""
 
 
+def _activation(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor, Tensor], None]:
+    def operator(out: Tensor, x: Tensor) -> None:
+        out.copy_(function(x))
+
+    return operator
+
+
+def _leave_unpacked(weight: Tensor) -> Tensor:
+    return weight.clone()
+
+
+# What the model runner calls.
 OPERATORS: dict[str, Callable[..., Any]] = {
     "init_cpu_memory_env": _leave_memory_unbound,
     "gather_block_table_cpu": inputs.gather_block_table,
@@ -26,13 +40,24 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "apply_logit_bias_cpu": sampling.apply_logit_bias,
 }
 
+# What some models' layers call, or look up as they are built.
+LAYER_OPERATORS: dict[str, Callable[..., Any]] = {
+    "causal_conv1d_update_cpu_vec": recurrent.causal_conv1d_update,
+    "causal_conv1d_weight_pack": _leave_unpacked,
+    "cpu_fused_moe": experts.mix,
+    "prepack_moe_weight": experts.prepack_weight,
+    "gelu_new": _activation(lambda x: gelu(x, approximate="tanh")),
+    "gelu_fast": _activation(lambda x: gelu(x, approximate="tanh")),
+    "gelu_quick": _activation(lambda x: x * torch.sigmoid(1.702 * x)),
+}
+
 # The operators last as long as this object does.
 _library = torch.library.Library("_C", "FRAGMENT")
 
 
 def supply_missing() -> None:
     """Define each operator that `torch.ops._C` lacks."""
-    for name, function in OPERATORS.items():
+    for name, function in (OPERATORS | LAYER_OPERATORS).items():
         if not hasattr(torch.ops._C, name):
             _library.define(name + torch.library.infer_schema(function, mutates_args="unknown"))
             _library.impl(name, function, "CompositeExplicitAutograd")

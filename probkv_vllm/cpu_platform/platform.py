@@ -36,6 +36,9 @@ class PortableCpuPlatform(CpuPlatform):
     def uses_standalone_cpu_model_runner(cls) -> bool:
         return not interpreting()
 
+    def is_sleep_mode_available(self) -> bool:
+        return True
+
     @classmethod
     def get_current_memory_usage(cls, device: "Device" = None) -> float:
         """This process's: the whole machine's would count other servers as our weights."""
@@ -82,6 +85,10 @@ class PortableCpuPlatform(CpuPlatform):
             parallel.worker_cls = WORKER
         if gibibytes := os.environ.get("VLLM_CPU_KVCACHE_SPACE"):
             vllm_config.cache_config.kv_cache_memory_bytes = int(gibibytes) << 30
+        if (model := vllm_config.model_config) is not None and model.is_mm_prefix_lm:
+            # An image's tokens see each other, so no chunk may end among them.
+            scheduler = vllm_config.scheduler_config
+            scheduler.disable_chunked_mm_input |= scheduler.is_multimodal_model
         if interpreting():
             vllm_config.kernel_config.enable_jit_warmup = False
         vllm_config.profiler_config.torch_profiler_dump_cuda_time_total = False

@@ -12,6 +12,8 @@ from probkv_vllm.cpu_platform import compat, ops, resources
 
 logger = init_logger(f"vllm.{__name__}")
 
+_NAN_BYTE = 0xFF  # In every floating-point type, so that to read what was discarded cannot pass.
+
 
 class PortableCpuWorker(CPUWorker):
     def __init__(self, vllm_config: VllmConfig, *args: Any, **kwargs: Any) -> None:
@@ -20,6 +22,8 @@ class PortableCpuWorker(CPUWorker):
         compat.use_fast_top_k_top_p()
         compat.use_fast_linear(vllm_config.model_config.dtype)
         compat.keep_threads_after_loading()
+        if vllm_config.model_config.is_hybrid:
+            compat.use_our_delta_rule()
         # vLLM would give each data-parallel rank a NUMA node of its own; ours share the machine.
         vllm_config.parallel_config.assigned_physical_gpu_ids = None
         super().__init__(vllm_config, *args, **kwargs)
@@ -50,6 +54,19 @@ class PortableCpuWorker(CPUWorker):
             return super().compile_or_warm_up_model()
         finally:
             runner.scheduler_config = real
+
+    def sleep(self, level: int = 1) -> None:
+        """The weights are in RAM already, so only the cache is lost."""
+        self.discard(("kv_cache",))
+
+    def wake_up(self, tags: list[str] | None = None) -> None:
+        """Nothing was moved."""
+
+    def discard(self, tags: tuple[str, ...]) -> None:
+        if "kv_cache" in tags:
+            caches = [cache.untyped_storage() for cache in self.model_runner.kv_caches]
+            for storage in {storage.data_ptr(): storage for storage in caches}.values():
+                storage.fill_(_NAN_BYTE)
 
     def _should_warm_up_model(self) -> bool:
         """A batch of the largest size takes many seconds, and only a compiler gains from it."""

@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from probkv_vllm.cpu_platform.ops import OPERATORS
+from probkv_vllm.cpu_platform.ops import LAYER_OPERATORS, OPERATORS
 
 VLLM = Path(find_spec("vllm").origin).parent
+
+GDN = "model_executor/layers/mamba/ops/cpu/gdn_attention.py"
 
 # A file, a function in it, and what that function must still say.
 USES = [
@@ -23,6 +25,11 @@ USES = [
     ("model_executor/layers/utils.py", "dispatch_cpu_unquantized_gemm", "check_cpu_sgl_kernel("),
     ("model_executor/layers/utils.py", "dispatch_unquantized_gemm", "return cpu_unquantized_gemm"),
     ("model_executor/layers/utils.py", "cpu_unquantized_gemm", "cpu_linear(x, weight, bias)"),
+    ("_cpu_ops.py", "cpu_fused_moe", "topk_weights, topk_ids, skip_weighted, act, isa)"),
+    ("_cpu_ops.py", "cpu_prepack_moe_weight", "prepack_moe_weight(weight, output, isa)"),
+    (GDN, "register_cpu_gdn_attention_ops", "op_func=cpu_gdn_attention_core"),
+    (GDN, "cpu_gdn_attention_core", "_resolve_layer_name(layer_name)"),
+    (GDN, "_conv_buffer_view", "layer.kv_cache[0]"),
     ("utils/cpu_resource_utils.py", "get_available_memory", "cgroup"),
     ("utils/torch_utils.py", "available_cpu_count", "cgroup"),
     ("v1/worker/cpu/sampler.py", "_sample_random", "= apply_top_k_top_p(processed_logits, top_k"),
@@ -51,9 +58,11 @@ def test_we_supply_every_operator_that_the_runner_calls():
     assert {*re.findall(r"\bops\.(\w+)\(", source), "init_cpu_memory_env"} == set(OPERATORS)
 
 
-@pytest.mark.parametrize("name", sorted(set(OPERATORS) - {"init_cpu_memory_env"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(OPERATORS) - {"init_cpu_memory_env"} | {"causal_conv1d_update_cpu_vec"})
+)
 def test_an_operator_takes_as_many_arguments_as_vllm_passes(name):
     (wrapper,) = functions("_cpu_ops.py", name)
     call = wrapper.body[-1].value
     assert ast.unparse(call.func) == f"torch.ops._C.{name}"
-    assert len(call.args) == OPERATORS[name].__code__.co_argcount
+    assert len(call.args) == (OPERATORS | LAYER_OPERATORS)[name].__code__.co_argcount
