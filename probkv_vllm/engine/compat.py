@@ -9,7 +9,7 @@ from vllm.platforms import current_platform
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
 
 from probkv_vllm.engine.config import is_selected, server_options
-from probkv_vllm.engine.names import BACKEND, BACKEND_CLASS, SCHEDULERS, WORKERS
+from probkv_vllm.engine.names import BACKEND, BACKEND_CLASS, GROUPS_CLASS, SCHEDULERS, WORKERS
 from probkv_vllm.engine.support import check_config
 from probkv_vllm.estimator.checked import try_every_proposal
 
@@ -18,6 +18,7 @@ from probkv_vllm.estimator.checked import try_every_proposal
 def install() -> None:
     backend_member()
     _configure_from_the_flag()
+    _group_layers_from_the_flag()
     if current_platform.is_cpu():
         _honour_the_flag_on_cpus()
 
@@ -55,6 +56,16 @@ def _configure_from_the_flag() -> None:
                 parallel.worker_cls = WORKERS + parallel.worker_cls.replace(".", ":")
 
     current_platform.check_and_update_config = check_and_update_config
+
+
+def _group_layers_from_the_flag() -> None:
+    """Retired when an attention backend can say which layers form a cache group."""
+    platform_choice = current_platform.get_kv_cache_config_builder_cls
+
+    def get_kv_cache_config_builder_cls(config: VllmConfig) -> str:
+        return GROUPS_CLASS if is_selected(config) else platform_choice(config)
+
+    current_platform.get_kv_cache_config_builder_cls = get_kv_cache_config_builder_cls
 
 
 def _honour_the_flag_on_cpus() -> None:

@@ -15,6 +15,8 @@ from probkv_vllm.planning.geometry import Geometry
 
 # An H200 computes about 2,048 tokens of a 4B model in the time that the host takes to launch them.
 _CPU_SEGMENT, _GPU_SEGMENT = 1024, 2048
+# Each arena rounds up to a block, and beside recurrent layers a block has hundreds of tokens.
+_SEGMENT_BLOCKS = 16
 # Rows in the table of runs, at 8 bytes each, that may be spent on segments below the default.
 _RUNS = 1 << 22
 
@@ -42,22 +44,24 @@ def geometry_of(config: VllmConfig, spec: AttentionSpec, layers: int) -> Geometr
     )
 
 
-def capabilities_of(
-    config: VllmConfig, geometry: Geometry, no_echo: str | None = None, no_replay: str | None = None
-) -> Capabilities:
+def capabilities_of(config: VllmConfig, geometry: Geometry, alignment: int = 1) -> Capabilities:
+    """What follows from the limits. A hit in all groups ends at a multiple of `alignment`."""
     scheduler, size = config.scheduler_config, geometry.block_size
     step, length = tokens_in_a_step(config), config.model_config.max_model_len
-    limits = (
-        _CPU_SEGMENT if current_platform.is_cpu() else _GPU_SEGMENT,
-        step - min(scheduler.max_num_seqs, step // 2),  # Decodes go on beside it.
-        server_options(config).max_global_entries // geometry.heads,
+    usual = _CPU_SEGMENT if current_platform.is_cpu() else _GPU_SEGMENT
+    # Decodes go on beside a segment, and one that begins with an image may be longer.
+    beside = step if scheduler.disable_chunked_mm_input else scheduler.max_num_seqs
+    most = min(
+        step - min(beside, step // 2), server_options(config).max_global_entries // geometry.heads
     )
-    segment = min(limits) // size * size
-    if not segment:
-        no_echo = no_replay = "max_num_batched_tokens or max_global_entries holds no segment"
+    plain = min(max(usual, _SEGMENT_BLOCKS * size), most) // size * size
+    aligned = min(max(plain, alignment), most) // alignment * alignment
     affordable = min(length // size + 1, _RUNS // (scheduler.max_num_seqs * geometry.heads))
-    most_segments = max(length // (segment or length) + 1, affordable)
-    return Capabilities(size, segment, step // size * size, most_segments, no_echo, no_replay)
+    most_segments = max(2 * length // (plain or length) + 1, affordable)
+    missing = None if plain else "max_num_batched_tokens or max_global_entries holds no segment"
+    return Capabilities(
+        size, aligned or plain, step // size * size, most_segments, missing, missing
+    )
 
 
 def tokens_in_a_step(config: VllmConfig) -> int:

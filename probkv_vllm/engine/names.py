@@ -2,6 +2,7 @@
 
 BACKEND = "PROBKV"
 BACKEND_CLASS = "probkv_vllm.engine.worker.backend.ProbKVBackend"
+GROUPS_CLASS = "probkv_vllm.engine.scheduler.groups.CacheGroups"
 MANAGER_CLASS = "probkv_vllm.engine.scheduler.blocks.ArenaManager"
 SCHEDULERS = "probkv_vllm.engine.scheduler.scheduler."
 WORKERS = "probkv_vllm.engine.worker.worker."

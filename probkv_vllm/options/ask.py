@@ -42,6 +42,13 @@ class Ask(BaseModel):
     default_segment: bool = False
     """Nobody named `segment`, so it may shrink for a prompt that would not fit otherwise."""
     instruction: Instruction = Instruction()
+    whole_blocks: bool = False
+    window_groups: int = 0
+    """These two are the engine's `Capabilities`."""
+    media: tuple[tuple[int, int], ...] = ()
+    """The positions of each image, video or sound, in order."""
+    unbroken: tuple[tuple[int, int], ...] = ()
+    """Those inside which no step may end."""
     system_tokens: int = 0
     """The leading system messages and the tools, in tokens."""
     message_end: int | None = None

@@ -1,8 +1,16 @@
 """What a started engine can do, beside what its operator allows."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 _UNLIMITED = 1 << 24
+
+
+class OtherGroup(NamedTuple):
+    """Sliding-window, recurrent or draft layers, which share the pool and are not compressed."""
+
+    block_size: int
+    most_blocks: int
 
 
 @dataclass(frozen=True)
@@ -17,3 +25,17 @@ class Capabilities:
     no_echo: str | None = None
     no_replay: str | None = None
     """Why the engine lacks those probes, if it does."""
+    whole_blocks: bool = False
+    """Sliding-window and recurrent layers can share a prefix only up to the end of a block."""
+    window_groups: int = 0
+    other_groups: tuple[OtherGroup, ...] = ()
+    draft_tokens: int = 0
+    """The slots that speculation takes past a request's end."""
+    encoder_tokens: int = _UNLIMITED
+    """Of images and the like, in one step."""
+
+    def other_blocks(self, tokens: int) -> int:
+        """The most that a request of this length holds beside those of its plan."""
+        slots = tokens + self.draft_tokens
+        groups = (min(-(-slots // size), most) for size, most in self.other_groups)
+        return sum(groups) + -(-self.draft_tokens // self.block_size)

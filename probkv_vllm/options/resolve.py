@@ -80,6 +80,8 @@ def resolve(
         and (options.probes or not named.keys() & {"proposal", "max_entries"}),
         without_auto=without_auto,
         default_segment=options.probes and "segment" not in named,
+        whole_blocks=server.engine.whole_blocks,
+        window_groups=server.engine.window_groups,
         fills_budget=options.preset.startswith("topk_"),
     )
 

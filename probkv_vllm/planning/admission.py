@@ -1,10 +1,12 @@
 """Refuses, before the engine sees it, a request that it could not serve."""
 
 from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
+from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.options.schema import MAX_GENERATED_WINDOW
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.plan import Plan, plan
+from probkv_vllm.planning.protection import within
 from probkv_vllm.proposals import Reads
 
 MAX_REPORTED_ENTRIES = 1_000_000
@@ -29,21 +31,23 @@ def admit(
 ) -> Ask:
     """Refuse what the engine could not serve. The server's default steps aside instead."""
     try:
-        ask = _with_segments_that_fit(ask, prompt_tokens, geometry, pool_blocks)
+        room = pool_blocks - server.engine.other_blocks(prompt_tokens)
+        ask = _with_segments_that_fit(ask, prompt_tokens, geometry, room)
         planned = plan(ask, prompt_tokens, max_tokens, geometry, server.engine.most_segments)
         if planned.evictions:
             _check_budget(planned, server)
             _check_lone_segment(planned, server)
+            _check_media(planned, ask, server.engine)
             _check_window(planned)
             _check_report(planned, choices)
             _check_scratch(planned, server)
-            _check_fit(planned, prompt_tokens + max_tokens - 1, pool_blocks)
+            _check_fit(planned, prompt_tokens + max_tokens - 1, pool_blocks, server.engine)
             return ask
     except OptionError as error:
         if not ask.by_default:
             raise
         ask = ask.declined(str(error), error.code)
-    check_plain_fit(prompt_tokens, max_tokens, geometry, pool_blocks)
+    check_plain_fit(prompt_tokens, max_tokens, geometry, pool_blocks, server.engine)
     return ask
 
 
@@ -63,10 +67,11 @@ def _with_segments_that_fit(ask: Ask, tokens: int, geometry: Geometry, pool_bloc
 
 
 def check_plain_fit(
-    prompt_tokens: int, max_tokens: int, geometry: Geometry, pool_blocks: int
+    prompt_tokens: int, max_tokens: int, geometry: Geometry, pool_blocks: int, engine: Capabilities
 ) -> None:
     """Under `allow_oversized`, a request larger than the pool would block the queue for ever."""
-    if geometry.paged_blocks(0, prompt_tokens + max_tokens - 1) > pool_blocks:
+    tokens = prompt_tokens + max_tokens - 1
+    if geometry.paged_blocks(0, tokens) + engine.other_blocks(tokens) > pool_blocks:
         raise DoesNotFitError(
             f"A prompt of {prompt_tokens} tokens and up to {max_tokens} output tokens cannot fit "
             f"this server's KV cache of {pool_blocks * geometry.block_size} tokens. Shorten the "
@@ -102,6 +107,26 @@ def _check_lone_segment(planned: Plan, server: ServerOptions) -> None:
             f"{FIELD}.segment of 0 makes one segment of {planned.covered} tokens, and "
             f"{options.proposal} takes at most {engine.longest_segment}, the tokens in one step."
         )
+
+
+def _check_media(planned: Plan, ask: Ask, engine: Capabilities) -> None:
+    reads = planned.options.reads
+    if ask.media and Reads.REPLAY in reads:
+        raise OptionError(
+            f"{FIELD}.proposal {planned.options.proposal} has the model repeat the prompt, which "
+            "it cannot do for images, video or sound. Use the preset balanced."
+        )
+    if not (ask.media and Reads.ECHO in reads):
+        return
+    for step in map(planned.echo_step, planned.evictions):
+        # An item is encoded whole, however little of it the step has.
+        items = [item[1] - item[0] for item in ask.media if within([item], step.start, step.stop)]
+        if len(step) > engine.longest_segment or sum(items) > max([engine.encoder_tokens, *items]):
+            raise OptionError(
+                f"{FIELD}: echo needs positions {step.start} to {step.stop} and all of their media "
+                "in one step, which is too much for this server (max_num_batched_tokens). Use the "
+                "preset recent."
+            )
 
 
 def _check_window(planned: Plan) -> None:
@@ -150,8 +175,8 @@ def _check_scratch(planned: Plan, server: ServerOptions) -> None:
         )
 
 
-def _check_fit(planned: Plan, tokens: int, pool_blocks: int) -> None:
-    peak = planned.peak_blocks(tokens)
+def _check_fit(planned: Plan, tokens: int, pool_blocks: int, engine: Capabilities) -> None:
+    peak = planned.peak_blocks(tokens) + engine.other_blocks(tokens)
     if peak > pool_blocks:
         way_out = "a lower max_entries" if planned.options.max_entries else "max_entries"
         raise DoesNotFitError(

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from probkv_vllm.options import Options
 from probkv_vllm.options.schema import LEAST_ROLLING_GAP
 from probkv_vllm.planning.geometry import Geometry, ceil_div
+from probkv_vllm.planning.stops import Stops
 
 
 @dataclass(frozen=True)
@@ -123,13 +124,20 @@ class Evictions:
 
 
 def place(
-    options: Options, geometry: Geometry, start: int, point: int, keep: int | None, last_point: int
+    options: Options,
+    geometry: Geometry,
+    start: int,
+    point: int,
+    keep: int | None,
+    last_point: int,
+    stops: Stops,
 ) -> Evictions:
     """The eviction at `point`, if there is a `keep`, among those that `max_entries` forces."""
     placed: list[Series] = []
     number, tail_start, packed = 0, start, 0  # `packed` bounds a head's packed entries, on average.
     while True:
-        full_at = tail_start + options.max_entries - packed if options.max_entries else math.inf
+        due = tail_start + (options.max_entries or 0) - packed
+        full_at = stops.after(due) if options.max_entries else math.inf
         if keep and point <= full_at:
             at, until, kept, keep = point, point, keep, None
             if at == full_at:
@@ -146,7 +154,8 @@ def place(
         first = Eviction(number, start, tail_start, at, scored_from, kept, capacity, blocks)
         # One that leaves as much as it found is followed by its like.
         left = ceil_div(capacity, geometry.heads)
-        count = (until - tail_start) // (at - tail_start) if left == packed else 1
+        repeats = left == packed and at == due
+        count = (stops.free_until(at, until) - tail_start) // (at - tail_start) if repeats else 1
         placed.append(Series(first, count))
         number, tail_start, packed = number + count, placed[-1].last.point, left
 

@@ -14,7 +14,7 @@ def ceil_div(numerator: int, denominator: int) -> int:
 
 @dataclass(frozen=True)
 class Geometry:
-    """The packed cache group, on one tensor-parallel rank.
+    """A cache group, on one tensor-parallel rank: the packed one, unless a comment says otherwise.
 
     A block holds `block_size` tokens of every head in the group's layers.
     """
@@ -26,6 +26,8 @@ class Geometry:
     itemsize: int
     model_kv_heads: int
     """KV heads in a layer of the whole model, over all ranks."""
+    spare_slots: int = 0
+    """Unused, at the end of each block. Blocks are as wide as the packed group, which has none."""
 
     @cached_property
     def heads(self) -> int:
@@ -38,7 +40,7 @@ class Geometry:
 
     @cached_property
     def slots_per_block(self) -> int:
-        return self.heads * self.block_size
+        return self.heads * self.block_size + self.spare_slots
 
     @cached_property
     def packed_per_block(self) -> int:

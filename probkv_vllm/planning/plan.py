@@ -15,6 +15,7 @@ from probkv_vllm.planning.evictions import Eviction, Evictions, place
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 from probkv_vllm.planning.protection import Spans, count, fit_protection, merged, within
 from probkv_vllm.planning.segments import Segments
+from probkv_vllm.planning.stops import Stops
 from probkv_vllm.proposals import Reads
 
 
@@ -33,6 +34,7 @@ class Plan:
     protected: Spans = ()
     """Beside `keep_first` and `keep_last`."""
     segments: Segments | None = None
+    stops: Stops = field(default_factory=Stops)
     reason: str | None = None
     """Why there are no evictions, if there are none."""
     reason_code: ReasonCode | None = None
@@ -71,6 +73,10 @@ class Plan:
         if Reads.ECHO in self.options.reads:
             return eviction.tail_start
         return min(eviction.scored_from, eviction.point - 1)
+
+    def echo_step(self, eviction: Eviction) -> range:
+        """The positions that one step must hold, for this segment's echo."""
+        return range(self.stops.outside(eviction.tail_start), eviction.point)
 
     def blocks_after(self, eviction: Eviction) -> int:
         """The block that holds the eviction point stays, as the start of the tail."""
@@ -137,7 +143,8 @@ def plan(
     nothing = Plan(geometry, options, prompt_tokens)
     if ask.reason:
         return replace(nothing, reason=ask.reason, reason_code=ask.reason_code)
-    point = _eviction_point(ask, prompt_tokens)
+    stops = Stops(ask.unbroken, geometry.block_size if ask.whole_blocks else 1)
+    point = stops.before(_eviction_point(ask, prompt_tokens))
     whole = max(options.evict_from, ask.system_tokens if options.keep_system else 0)
     start = ceil_div(whole, geometry.block_size) * geometry.block_size
     nothing = replace(nothing, start=start)
@@ -165,7 +172,9 @@ def plan(
         return replace(nothing, reason=under_cap(nothing), reason_code=ReasonCode.UNDER_CAP)
     options, segments = fit_protection(ask, budget, count(protected)), None
     if keep and (options.segment or options.probes):
-        segments = Segments(options, start, point, protected, ask.instruction)
+        segments = Segments(
+            options, start, point, protected, ask.instruction, stops, ask.window_groups
+        )
         if (pieces := len(segments.borders) + 1) > most_segments:
             raise OptionError(
                 f"{FIELD}.segment of {options.segment} cuts this prompt into {pieces} segments, "
@@ -173,10 +182,19 @@ def plan(
             )
         evictions = segments.evictions(keep, geometry)
     else:
-        evictions = place(options, geometry, start, point, keep, last_point)
+        evictions = place(options, geometry, start, point, keep, last_point, stops)
     at_point, covered = evictions.get(evictions.up_to(point) - 1), point - start if keep else 0
     planned = Plan(
-        geometry, options, prompt_tokens, start, evictions, at_point, covered, protected, segments
+        geometry,
+        options,
+        prompt_tokens,
+        start,
+        evictions,
+        at_point,
+        covered,
+        protected,
+        segments,
+        stops,
     )
     return _if_it_frees_blocks(planned, nothing) if ask.must_free_blocks else planned
 

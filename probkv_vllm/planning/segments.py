@@ -9,6 +9,7 @@ from probkv_vllm.options.ask import Instruction
 from probkv_vllm.planning.evictions import Eviction, Evictions, Series, capacity_for, window_start
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 from probkv_vllm.planning.protection import Spans, count, within
+from probkv_vllm.planning.stops import Stops
 from probkv_vllm.proposals import Reads
 
 QUOTED_TOKENS = 8
@@ -23,16 +24,19 @@ class Segments:
     point: int
     by_role: Spans
     instruction: Instruction
+    stops: Stops
+    window_groups: int
 
     @property
     def borders(self) -> range:
-        """Those that lie inside."""
+        """Those that lie inside, before any is moved back to the start of an image."""
         size = self.options.segment or self.point
         return range((self.start // size + 1) * size, self.point, size)
 
     def evictions(self, keep: int, geometry: Geometry) -> Evictions:
         """`keep` is a head's budget for the whole range."""
-        ranges = list(pairwise((self.start, *self.borders, self.point)))
+        moved = {max(self.stops.before(border), self.start) for border in self.borders}
+        ranges = list(pairwise(sorted({self.start, *moved, self.point})))
         placed, earlier, size = [], 0, geometry.block_size
         for number, ((first, end), kept) in enumerate(
             zip(ranges, self._shares(ranges, keep), strict=True)
@@ -42,6 +46,7 @@ class Segments:
             replayed = (
                 len(self.replay(range(end), first, end)) if Reads.REPLAY in options.reads else 0
             )
+            scratch = ceil_div(end + replayed, size) - ceil_div(end, size)
             eviction = Eviction(
                 number,
                 self.start,
@@ -53,7 +58,7 @@ class Segments:
                 geometry.packed_blocks(capacity),
                 chained=True,
                 earlier_blocks=earlier,
-                scratch_blocks=ceil_div(end + replayed, size) - ceil_div(end, size),
+                scratch_blocks=scratch * (1 + self.window_groups),
             )
             placed.append(Series(eviction, 1))
             earlier = eviction.held_blocks

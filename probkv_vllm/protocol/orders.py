@@ -29,10 +29,11 @@ class Score:
 
 @dataclass(frozen=True)
 class Replay:
-    """Tokens to run from the eviction point on, whose entries go to the table's last blocks."""
+    """Tokens to run from the eviction point on, whose entries go to the tables' last blocks."""
 
     tokens: list[int]
-    block_table: list[int]
+    block_tables: list[list[int]]
+    """For the packed group, and then for each group of sliding-window layers."""
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,14 @@ rendered again with a marker at the place, and the tokens that agree up to the m
 
 import asyncio
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
 from probkv_vllm.options import FIELD, Ask, OptionError
 from probkv_vllm.server.markers import MARKER, Message, marked_end, marked_start, parts_of
+from probkv_vllm.server.media import expanded, media_in, without_data
 from probkv_vllm.server.roles import role_spans
 
 Places = dict[str, Any]
@@ -33,7 +35,7 @@ def render(original: Any, renderer: Any, conversations: Any, *args: Any, **kwarg
     chats = [Conversation.of(renderer, messages, *args, **kwargs) for messages in conversations]
     parsed, prompts = original(renderer, [chat.messages for chat in chats], *args, **kwargs)
     for chat, prompt in zip(chats, prompts, strict=True):
-        prompt[_LOCATE] = chat.locator(prompt.get("prompt_token_ids"))
+        prompt[_LOCATE] = partial(chat.locate, prompt)
     return parsed, prompts
 
 
@@ -44,9 +46,8 @@ async def render_async(
     chats = [Conversation.of(renderer, messages, *args, **kwargs) for messages in conversations]
     parsed, prompts = await original(renderer, [chat.messages for chat in chats], *args, **kwargs)
     for chat, prompt in zip(chats, prompts, strict=True):
-        if prompt["type"] == "token" and chat.has_places_for(ask):
-            locate = chat.locator(prompt["prompt_token_ids"])
-            found = await asyncio.wrap_future(renderer._executor.submit(locate, ask))
+        if prompt["type"] in ("token", "multimodal") and chat.has_places_for(ask):
+            found = await asyncio.wrap_future(renderer._executor.submit(chat.locate, prompt, ask))
             prompt[_LOCATE] = lambda _, found=found: found
     return parsed, prompts
 
@@ -78,25 +79,33 @@ class Conversation:
             or self._keeps_system(ask)
         )
 
-    def locator(self, tokens: list[int]) -> Callable[[Ask], Places]:
-        def locate(ask: Ask) -> Places:
-            options, unlocated = ask.options, {}
-            places: Places = {
-                "system_tokens": self._system_end(tokens) if self._keeps_system(ask) else 0
-            }
-            try:
-                if (where := options.evict_after_message) is not None:
-                    places["message_end"] = self._message_end(where, tokens)
-            except OptionError as error:
-                unlocated["evict_after_message"] = str(error)
-            try:
-                if options.keep_roles:
-                    places["role_spans"] = role_spans(self, options.keep_roles, tokens)
-            except OptionError as error:
-                unlocated["keep_roles"] = str(error)
-            return places | {"unlocated": unlocated}
+    def locate(self, prompt: dict[str, Any], ask: Ask) -> Places:
+        """`prompt` is this conversation, rendered."""
+        if not ((media := media_in(prompt)) and self.has_places_for(ask)):
+            return self._places(prompt["prompt_token_ids"], ask, int)
+        text = replace(self, messages=[without_data(message) for message in self.messages])
+        _, rendered = self.renderer.render_messages(text.messages, self.chat_params)
+        tokens = self.renderer.tokenize_prompt(rendered, self.tok_params)["prompt_token_ids"]
+        growth = len(prompt["prompt_token_ids"]) - len(tokens)
+        return text._places(tokens, ask, partial(expanded, media=media, growth=growth))
 
-        return locate
+    def _places(self, tokens: list[int], ask: Ask, in_prompt: Callable[[int], int]) -> Places:
+        options, unlocated = ask.options, {}
+        places: Places = {
+            "system_tokens": in_prompt(self._system_end(tokens)) if self._keeps_system(ask) else 0
+        }
+        try:
+            if (where := options.evict_after_message) is not None:
+                places["message_end"] = in_prompt(self._message_end(where, tokens))
+        except OptionError as error:
+            unlocated["evict_after_message"] = str(error)
+        try:
+            if options.keep_roles:
+                spans = role_spans(self, options.keep_roles, tokens)
+                places["role_spans"] = tuple((in_prompt(a), in_prompt(b)) for a, b in spans)
+        except OptionError as error:
+            unlocated["keep_roles"] = str(error)
+        return places | {"unlocated": unlocated}
 
     def _keeps_system(self, ask: Ask) -> bool:
         return ask.options.keep_system and bool(self._system_messages or self._has_tools)

@@ -17,12 +17,14 @@ from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
 from probkv_vllm.options.parse import OFF, parse
 from probkv_vllm.planning import admission
 from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.protection import Spans
 from probkv_vllm.proposals import Reads
 from probkv_vllm.protocol import frontend
 from probkv_vllm.server import conversation
 from probkv_vllm.server.call import Call
 from probkv_vllm.server.engines import smallest_engine
 from probkv_vllm.server.instruction import instruction
+from probkv_vllm.server.media import media_in, spans_of
 from probkv_vllm.server.metrics import metrics
 
 logger = init_logger("vllm.probkv")
@@ -31,11 +33,7 @@ NEEDS_FLAG = (
     f"{FIELD} needs vLLM to be started with --attention-backend probkv "
     '(offline, LLM(..., attention_backend="probkv")).'
 )
-_OBSTACLES = {
-    "embeds": "prompt embeddings",
-    "multimodal": "multimodal input",
-    "resumable": "streaming input",
-}
+_OBSTACLES = {"embeds": "prompt embeddings", "resumable": "streaming input"}
 
 
 class Gate:
@@ -70,13 +68,15 @@ class Gate:
 
     def check(self, prompt: object, params: SamplingParams) -> None:
         """Raise now what `stamp` would raise for this prompt, if it is already rendered."""
-        if not (isinstance(prompt, dict) and prompt.get("type") in ("token", *_OBSTACLES)):
+        if not (
+            isinstance(prompt, dict) and prompt.get("type") in ("token", "multimodal", "embeds")
+        ):
             return
         embeds = prompt["type"] == "embeds"
         tokens = len(prompt["prompt_embeds" if embeds else "prompt_token_ids"])
         # vLLM has its own words for a prompt that is empty or too long.
         if 0 < tokens < self._config.model_config.max_model_len:
-            ask, limit = self._decide(prompt, params, tokens, prompt["type"])
+            ask, limit = self._decide(prompt, params, tokens, prompt["type"], media_in(prompt))
             if ask and limit and ask.options.report == "entries" and (call := Call.current()):
                 planned = plan(ask, tokens, limit, self._engine[1].geometry)
                 call.listed_entries[id(prompt)] = params.n * planned.listed_entries
@@ -88,10 +88,10 @@ class Gate:
         if request.prompt_embeds is not None:
             tokens, kind = len(request.prompt_embeds), "embeds"
         else:
-            tokens = len(request.prompt_token_ids)
-            kind = "multimodal" if request.mm_features else "token"
+            tokens, kind = len(request.prompt_token_ids), "token"
+        media = spans_of(each.mm_position for each in request.mm_features or ())
         ask, limit = self._decide(
-            prompt, params, tokens, "resumable" if request.resumable else kind
+            prompt, params, tokens, "resumable" if request.resumable else kind, media
         )
         own = request.sampling_params
         if limit is not None:
@@ -104,7 +104,7 @@ class Gate:
             own.extra_args = extra | {frontend.ASK: ask.model_dump_json()}
 
     def _decide(
-        self, prompt: object, params: SamplingParams, tokens: int, kind: str
+        self, prompt: object, params: SamplingParams, tokens: int, kind: str, media: Spans
     ) -> tuple[Ask | None, int | None]:
         """The request's admitted `Ask`, and the `max_tokens` for which it was admitted."""
         extra, call = params.extra_args or {}, Call.current()
@@ -117,7 +117,8 @@ class Gate:
 
         def admit(ask: Ask) -> Ask:
             nonlocal limit
-            attempt = partial(self._admit, self._completed(ask, prompt, kind), tokens, params.n)
+            completed = self._completed(ask, prompt, kind, media)
+            attempt = partial(self._admit, completed, tokens, params.n)
             limit = _longest(limits, attempt)
             try:
                 return attempt(limit)
@@ -137,12 +138,18 @@ class Gate:
                 self._admit_plain(tokens, limit)
             return ask, limit
 
-    def _completed(self, ask: Ask, prompt: object, kind: str) -> Ask:
+    def _completed(self, ask: Ask, prompt: object, kind: str, media: Spans) -> Ask:
         """With what only the frontend knows."""
         if kind in _OBSTACLES:
             return ask.declined(f"{FIELD} is not supported with {_OBSTACLES[kind]}.")
         if Reads.REPLAY in ask.options.reads:
             ask = ask.model_copy(update={"instruction": self._instruction})
+        unbroken: Spans = ()
+        if self._config.scheduler_config.disable_chunked_mm_input:
+            # A draft model reads a token ahead.
+            ahead = self._config.num_prefill_lookahead_tokens
+            unbroken = tuple((max(first - ahead, 0), end) for first, end in media)
+        ask = ask.model_copy(update={"media": media, "unbroken": unbroken})
         return conversation.located(ask, prompt)
 
     def _admit(self, ask: Ask, tokens: int, choices: int, limit: int) -> Ask:
@@ -151,7 +158,7 @@ class Gate:
 
     def _admit_plain(self, tokens: int, limit: int) -> None:
         blocks, engine = self._engine
-        admission.check_plain_fit(tokens, limit, engine.geometry, blocks)
+        admission.check_plain_fit(tokens, limit, engine.geometry, blocks, engine.capabilities)
 
     # The engine starts after the gate is built, and only then are these two known.
 

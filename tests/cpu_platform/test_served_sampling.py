@@ -8,6 +8,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from tests.support.models import random_tokens
+from tests.support.options import recent
 
 # Printable characters: vLLM repeats, in its text, a prompt that ends in broken UTF-8.
 PROMPT = [token % 94 for token in random_tokens(20)]
@@ -129,7 +130,7 @@ def test_stop_strings_and_bad_words(server, complete):
     assert complete(logit_bias=bias, bad_words=["aaa"], max_tokens=6)["text"] == "aabaab"
 
 
-@pytest.mark.parametrize("compression", [None, 0.5])
+@pytest.mark.parametrize("compression", [None, recent(0.5)])
 def test_structured_output(complete, compression):
     pattern = r"[0-9]{3}-[a-f]{4}"
     choice = complete(

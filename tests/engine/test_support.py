@@ -1,7 +1,6 @@
 """What is refused at start-up, and what is left alone."""
 
 import pytest
-import torch
 import vllm
 from transformers import AutoConfig
 from vllm import EngineArgs
@@ -22,12 +21,13 @@ def configure(model, backend="probkv", **arguments):
     [
         ({"pipeline_parallel_size": 2}, "pipeline parallelism"),
         ({"tensor_parallel_size": 4, "decode_context_parallel_size": 2}, "context parallelism"),
-        ({"speculative_config": {"method": "ngram", "num_speculative_tokens": 2}}, "speculative"),
         (
             {"kv_transfer_config": KVTransferConfig("ExampleConnector", kv_role="kv_both")},
             "connectors",
         ),
-        ({"kv_cache_dtype": "fp8"}, "quantised KV caches"),
+        ({"kv_cache_dtype": "int8_per_token_head"}, "int8_per_token_head"),
+        ({"kv_cache_dtype": "fp8", "kv_cache_dtype_skip_layers": ["0"]}, "skip-layers"),
+        ({"prefix_match_unit": 16}, "prefix-match-unit"),
         ({"scheduler_cls": "vllm.v1.core.sched.scheduler.Scheduler"}, "scheduler-cls"),
         ({"runner": "pooling"}, "pooling models"),
     ],
@@ -41,7 +41,6 @@ def test_unsupported_feature_is_refused_by_name(tiny_llama, arguments, name):
 @pytest.mark.parametrize(
     ("setting", "value", "name"),
     [
-        ("model_config.enable_sleep_mode", True, "sleep mode"),
         ("model_config.max_model_len", 2**24 + 1, "max_model_len"),
         ("parallel_config.enable_dbo", True, "dual-batch overlap"),
         ("parallel_config.enable_fault_tolerance", True, "fault tolerance"),
@@ -72,13 +71,10 @@ def test_feature_from_the_environment_is_refused_by_name(tiny_llama, monkeypatch
 @pytest.mark.parametrize(
     ("kind", "architecture", "name"),
     [
-        ("mistral", "MistralForCausalLM", "sliding-window"),
         ("bloom", "BloomForCausalLM", "ALiBi"),
         ("deepseek_v3", "DeepseekV3ForCausalLM", "MLA"),
-        ("qwen3_next", "Qwen3NextForCausalLM", "hybrid"),
-        ("mamba2", "Mamba2ForCausalLM", "attention-free"),
-        ("llava", "LlavaForConditionalGeneration", "multimodal"),
-        ("paligemma", "PaliGemmaForConditionalGeneration", "prefix LMs"),
+        ("mistral", "MistralForCausalLM", None),
+        ("mamba2", "Mamba2ForCausalLM", None),
         ("whisper", "WhisperForConditionalGeneration", "encoder-decoder"),
     ],
 )
@@ -86,16 +82,15 @@ def test_unsupported_model_is_refused_by_name(tmp_path, monkeypatch, kind, archi
     # vLLM would import each architecture in a new process, to keep CUDA out of this one.
     monkeypatch.setattr(registry, "_run_in_subprocess", lambda inspect: inspect())
     AutoConfig.for_model(kind, architectures=[architecture]).save_pretrained(tmp_path)
-    with pytest.raises(ValueError, match=f"probkv does not support .*{name}"):
+    refusal = f"probkv does not support .*{name}" if name else "probkv has nothing to compress"
+    with pytest.raises(ValueError, match=refusal):
         configure(str(tmp_path))
 
 
 @pytest.mark.parametrize(
     ("layer", "name"),
     [
-        ({"sinks": torch.zeros(4)}, "attention sinks"),
         ({"kv_sharing_target_layer_name": "layers.0"}, "cross-layer KV sharing"),
-        ({"sliding_window": 64}, "sliding-window"),
         ({"attn_type": "encoder_only"}, "encoder attention"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -103,6 +98,12 @@ def test_unsupported_model_is_refused_by_name(tmp_path, monkeypatch, kind, archi
 def test_unsupported_layer_is_refused_by_name(layer, name):
     with pytest.raises(ValueError, match=f"probkv does not support {name}"):
         Attention(num_heads=4, head_size=64, scale=0.125, **layer)
+
+
+def test_speculation_by_a_whole_draft_model_is_refused_by_name(tiny_llama):
+    drafts = {"method": "draft_model", "model": tiny_llama, "num_speculative_tokens": 2}
+    with pytest.raises(ValueError, match="not support speculative decoding by draft_model"):
+        configure(tiny_llama, speculative_config=drafts)
 
 
 def test_mistake_in_the_server_options_stops_the_start(tiny_llama):

@@ -8,7 +8,7 @@ from typing import Any
 from vllm.config import VllmConfig
 from vllm.v1.core.kv_cache_utils import KVCacheBlock
 from vllm.v1.core.single_type_kv_cache_manager import FullAttentionManager
-from vllm.v1.request import Request
+from vllm.v1.request import Request, RequestStatus
 
 from probkv_vllm.engine.config import server_options
 from probkv_vllm.engine.scheduler.keys import CacheKeys
@@ -25,13 +25,15 @@ class ArenaManager(FullAttentionManager):
 
     @dataclass(frozen=True, slots=True)
     class Params:
-        """From the workers, which have tried the model: why it lacks those probes, if it does."""
+        """From the workers, which have the model: why it lacks those probes, if it does."""
 
         no_echo: str | None = None
         no_replay: str | None = None
+        draft_layers: tuple[str, ...] = ()
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self.params: ArenaManager.Params = self.manager_config.params
         self.compressed: dict[str, CompressedRequest] = {}
         self.arenas = ArenaCache(self.block_pool)
         self.scoring = ScoringBudget()
@@ -53,32 +55,31 @@ class ArenaManager(FullAttentionManager):
         self.compressed[request.request_id] = CompressedRequest(request, plan, keys)
 
     def find_packed(
-        self, state: CompressedRequest, head: Sequence[KVCacheBlock], most_tokens: int
+        self, state: CompressedRequest, most_tokens: int
     ) -> tuple[list[KVCacheBlock], int] | None:
-        """The blocks and tokens of the longest hit in arenas and their tail, if there is one.
-
-        `head` is the result of an ordinary look-up.
-        """
+        """The blocks and tokens of the longest hit in arenas and their tail, if there is one."""
         plan, size = state.plan, self.block_size
-        state.hit, state.done = [], 0
-        if len(head) < plan.start // size:
-            return None
-        state.hit, state.done = self._find_arenas(state)
-        if not state.hit:
+        state.hit, state.done = self._find_arenas(state, most_tokens)
+        head = self._cached(state.request, 0, plan.start) if state.hit else []
+        if not state.hit or len(head) < plan.start // size:
+            state.hit, state.done = [], 0
             return None
         point = plan.evictions[state.done - 1].point
         if state.upcoming:
             most_tokens = min(most_tokens, plan.computed_from(state.upcoming))
-        hashes = state.request.block_hashes[point // size : most_tokens // size]
-        cached = (self.block_pool.get_cached_block(h, [self.kv_cache_group_id]) for h in hashes)
-        tail = [found[0] for found in takewhile(bool, cached)]
         hole = [self._null_block] * (point // size - plan.start // size)
-        blocks = [*head[: plan.start // size], *hole, *tail]
+        blocks = [*head, *hole, *self._cached(state.request, point, most_tokens)]
         return blocks, max(len(blocks) * size, point)
 
-    def _find_arenas(self, state: CompressedRequest) -> tuple[list[ArenaBlocks], int]:
+    def _cached(self, request: Request, first: int, end: int) -> list[KVCacheBlock]:
+        """The blocks from the one that holds position `first`, up to a miss."""
+        hashes = request.block_hashes[first // self.block_size : end // self.block_size]
+        cached = (self.block_pool.get_cached_block(h, [self.kv_cache_group_id]) for h in hashes)
+        return [found[0] for found in takewhile(bool, cached)]
+
+    def _find_arenas(self, state: CompressedRequest, tokens: int) -> tuple[list[ArenaBlocks], int]:
         """The arenas to start from, and the evictions that they stand for."""
-        keys = state.attachable
+        keys = state.attachable[: state.plan.evictions.up_to(tokens)]
         if state.plan.segments:
             chain = [arena for arena in takewhile(bool, map(self.arenas.find, keys)) if arena]
             return chain, len(chain)
@@ -135,24 +136,27 @@ class ArenaManager(FullAttentionManager):
                 self.arenas.hold(arena)
 
     def allocate_new_blocks(
-        self, request_id: str, num_tokens: int, *args: Any
+        self, request_id: str, num_tokens: int, num_tokens_main_model: int
     ) -> list[KVCacheBlock]:
         state = self.compressed.get(request_id)
         if state and (eviction := state.upcoming):
             if blocks := state.blocks_to_reserve(num_tokens):
                 state.reserved = self.block_pool.get_new_blocks(blocks)
             self._lead(state)
-            if num_tokens > eviction.scored_from and Reads.ECHO not in state.plan.options.reads:
-                self.scoring.book(state.request, eviction, state.columns(eviction))
-        return super().allocate_new_blocks(request_id, num_tokens, *args)
+            # Neither a draft model's slots nor a newcomer's padding are scored.
+            request, end = state.request, num_tokens_main_model
+            end = end if request.status == RequestStatus.RUNNING else min(end, request.num_tokens)
+            if end > eviction.scored_from and Reads.ECHO not in state.plan.options.reads:
+                self.scoring.book(request, eviction, state.columns(eviction))
+        return super().allocate_new_blocks(request_id, num_tokens, num_tokens_main_model)
 
     def evict(self, state: CompressedRequest, eviction: Eviction) -> list[int]:
         """Swap what the eviction covers for the reserved arena. Returns the block table as it was
-        from the eviction's tail on, and then the scratch blocks."""
+        from the eviction's tail on."""
         request_id, size = state.request.request_id, self.block_size
         first, last = eviction.tail_start // size, eviction.point // size
         blocks, scratch = self.req_to_blocks[request_id], state.reserved[eviction.blocks :]
-        table = [block.block_id for block in (*blocks[first : last + 1], *scratch)]
+        table = [block.block_id for block in blocks[first : last + 1]]
         own = blocks[max(first, state.cached_blocks) : last]
         self._remove_blocks_in_range(request_id, first, last)
         self.block_pool.free_blocks(scratch)

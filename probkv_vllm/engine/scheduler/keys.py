@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from hashlib import sha256
 
+from vllm.v1.core.kv_cache_utils import generate_block_hash_extra_keys
 from vllm.v1.request import Request
 
 from probkv_vllm.planning.evictions import Eviction
@@ -30,6 +31,10 @@ class CacheKeys:
         request.block_hashes = self._mixed(first=0)
         request._block_hasher = self._hash_new_blocks
 
+    def knows(self, request: Request, point: int) -> bool:
+        """Whether the tokens up to there exist. With a draft model, hashes lag a token behind."""
+        return point <= request.num_tokens and point // self._size <= len(self._plain_hashes)
+
     def arena(self, request: Request, wanted: int) -> bytes:
         """The key of the arena with this number, whose tokens must be known."""
         lora = request.lora_request
@@ -41,6 +46,8 @@ class CacheKeys:
                     self._namespace(number),
                     self._plain_hashes[full_blocks - 1] if full_blocks else None,
                     list(request.all_token_ids[point - rest : point]),
+                    # Those of one image are the same as another's.
+                    generate_block_hash_extra_keys(request, point - rest, point, 0)[0],
                     # Block hashes cover these two, but a prefix shorter than a block has no hash.
                     request.cache_salt,
                     lora and (lora.lora_name, lora.lora_path),

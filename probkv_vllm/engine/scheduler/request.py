@@ -41,7 +41,7 @@ class CompressedRequest:
 
     def key_of(self, eviction: Eviction | None) -> bytes | None:
         """None while some of its tokens have yet to be generated."""
-        if not (self.keys and eviction) or eviction.point > self.request.num_tokens:
+        if not (self.keys and eviction) or not self.keys.knows(self.request, eviction.point):
             return None
         return self.keys.arena(self.request, eviction.number)
 
@@ -63,7 +63,9 @@ class CompressedRequest:
         prompt is not: a chat's next turn goes past it.
         """
         options = self.plan.options
-        if eviction.chained and options.segment and eviction.point % options.segment == 0:
+        if options.segment and (
+            eviction != self.plan.at_point or not eviction.point % options.segment
+        ):
             return True
         if options.evict_at != -1 or options.evict_after_message is not None:
             return eviction == self.plan.at_point

@@ -1,5 +1,6 @@
 """The scheduler: ends a chunk at each eviction point, and orders the scoring and the packing."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from vllm.v1.core.kv_cache_manager import KVCacheBlocks
@@ -7,11 +8,13 @@ from vllm.v1.core.sched import async_scheduler, scheduler
 from vllm.v1.core.sched.output import SchedulerOutput
 from vllm.v1.engine import EngineCoreOutputs
 from vllm.v1.outputs import ModelRunnerOutput
-from vllm.v1.request import Request, RequestStatus
+from vllm.v1.request import Request
 
 from probkv_vllm.engine.config import tokens_in_a_step
 from probkv_vllm.engine.scheduler.blocks import ArenaManager
 from probkv_vllm.engine.scheduler.budget import StepBudget
+from probkv_vllm.engine.scheduler.chunks import Chunks
+from probkv_vllm.engine.scheduler.others import OtherGroups
 from probkv_vllm.engine.scheduler.reports import ReportTracker
 from probkv_vllm.engine.scheduler.request import CompressedRequest
 from probkv_vllm.engine.scheduler.startup import announce
@@ -32,11 +35,12 @@ else:
 class EvictingScheduler(_Base):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        managers = self.kv_cache_manager.coordinator.single_type_managers
-        (self.blocks,) = (each for each in managers if isinstance(each, ArenaManager))
-        group = self.kv_cache_config.kv_cache_groups[self.blocks.kv_cache_group_id]
-        self.geometry = announce(self.vllm_config, group, self.kv_cache_config.num_blocks)
+        coordinator = self.kv_cache_manager.coordinator
+        self.blocks: ArenaManager = coordinator.single_type_managers[0]
+        self.others = OtherGroups(self.vllm_config, coordinator, self.blocks.params.draft_layers)
+        self.geometry = announce(self)
         self._budget = StepBudget(tokens_in_a_step(self.vllm_config))
+        self._chunks = Chunks(self.blocks, self._budget, self.others.alignment)
         self._reports = ReportTracker()
 
     def add_request(self, request: Request) -> None:
@@ -64,70 +68,45 @@ class EvictingScheduler(_Base):
         state = self.blocks.compressed.get(request.request_id)
         if state is None:
             return super()._get_local_prefix_cache_hit(request, max_cache_hit_length)
-        most = request.get_max_cache_hit_length(max_cache_hit_length)
-        ordinary = super()._get_local_prefix_cache_hit(
+        most = reach = request.get_max_cache_hit_length(max_cache_hit_length)
+        while packed := self.blocks.find_packed(state, reach):
+            blocks, tokens = packed
+            others, reach = self.others.find(request, tokens)
+            if reach == tokens:
+                return KVCacheBlocks((blocks, *others)), tokens, 0, False
+        return super()._get_local_prefix_cache_hit(
             request, min(most, state.plan.computed_from(state.plan.evictions[0]))
         )
-        groups, ours = list(ordinary[0].blocks), self.blocks.kv_cache_group_id
-        if (packed := self.blocks.find_packed(state, groups[ours], most)) is None:
-            return ordinary
-        groups[ours], tokens = packed
-        return KVCacheBlocks(tuple(groups)), tokens, 0, False
 
     def _reserve_prefill_lookahead(
         self, request: Request, num_computed_tokens: int, num_new_tokens: int
     ) -> int:
-        """Clip the chunk, but take no blocks: a preemption may yet undo this step's scheduling."""
+        """vLLM's last word on a chunk's length."""
         tokens = super()._reserve_prefill_lookahead(request, num_computed_tokens, num_new_tokens)
-        tokens = min(tokens, self._budget.room(request))
-        if state := self.blocks.compressed.get(request.request_id):
-            chunk = range(num_computed_tokens, num_computed_tokens + tokens)
-            tokens = len(self._clip(state, chunk))
+        if not request.has_encoder_inputs:
+            tokens = self._chunks.clip(request, num_computed_tokens, tokens)
         self._budget.take(tokens)
         return tokens
 
-    def _clip(self, state: CompressedRequest, chunk: range) -> range:
-        request, eviction, reads = state.request, state.upcoming, state.plan.options.reads
-        must_wait = self._should_follow(state) or not self._may_attach(state)
-        if eviction is None or must_wait:
-            self.blocks.scoring.leave_line(request.request_id)
-            return range(0) if must_wait else chunk
-        chunk, columns = chunk[: eviction.point - chunk.start], state.columns(eviction)
-        if Reads.ECHO in reads:
-            chunk = self._all_or_none_of_segment(request, eviction, chunk)
-        else:
-            chunk = self.blocks.scoring.clip(request, eviction, columns, chunk)
-        replayed = columns if Reads.REPLAY in reads else 0
-        if chunk.stop < eviction.point or self._budget.may_evict(request, columns, replayed):
-            return chunk
-        return range(
-            chunk.start, eviction.tail_start if Reads.ECHO in reads else eviction.point - 1
-        )
-
-    def _all_or_none_of_segment(self, request: Request, eviction: Eviction, chunk: range) -> range:
-        """Echo's probes need all of a segment's keys, and its queries are too large to hold."""
-        if chunk.stop == eviction.point:
-            return chunk
-        if chunk.start < eviction.tail_start:
-            return chunk[: eviction.tail_start - chunk.start]
-        segment = range(chunk.start, eviction.point)
-        return segment if self._budget.fits_whole(request, len(segment)) else range(0)
-
-    def _may_attach(self, state: CompressedRequest) -> bool:
-        """Listing a hit's entries for the report costs about as much as evicting as many."""
-        if not state.hit or not state.plan.lists_entries(state.plan.evictions[state.done - 1]):
-            return True
-        listed = sum(len(arena.blocks) for arena in state.hit) * self.geometry.block_size
-        return self._budget.may_evict(state.request, listed, 0)
-
-    def _should_follow(self, state: CompressedRequest) -> bool:
-        """Whether to wait for another request's arenas, instead of computing the same ones."""
-        if state.request.status == RequestStatus.RUNNING:
-            return False
-        return any(map(self.blocks.arenas.is_coming, state.attachable[state.done :]))
+    def _try_schedule_encoder_inputs(
+        self, request: Request, num_computed_tokens: int, num_new_tokens: int, *args: Any, **kw: Any
+    ) -> tuple[Any, ...]:
+        """A chunk with media is clipped first, so that only those inside it are encoded."""
+        start = num_computed_tokens
+        attempt = partial(super()._try_schedule_encoder_inputs, request, start)
+        scheduled = attempt(self._chunks.clip(request, start, num_new_tokens), *args, **kw)
+        state = self.blocks.compressed.get(request.request_id)
+        if state and state.upcoming and Reads.ECHO in state.plan.options.reads:
+            segment = state.plan.echo_step(state.upcoming)
+            if segment.start <= start + scheduled[1] < segment.stop:
+                # The encoder had no room. Requests that held on to images could block each other.
+                self.encoder_cache_manager.free(request)
+                return attempt(max(segment.start - start, 0), *args, **kw)
+        return scheduled
 
     def _update_after_schedule(self, scheduler_output: SchedulerOutput) -> None:
         """The step is final here, so blocks can change hands."""
+        self._drop_padding(scheduler_output)
         super()._update_after_schedule(scheduler_output)
         compressed, orders = self.blocks.compressed, Orders()
         for new in scheduler_output.scheduled_new_reqs:
@@ -142,6 +121,14 @@ class EvictingScheduler(_Base):
                     orders.evict[request_id] = self._evict(state, eviction)
         send_orders(scheduler_output, orders)
 
+    def _drop_padding(self, step: SchedulerOutput) -> None:
+        """A newcomer's empty drafts let its step replay a graph, but they must not be scored."""
+        for new in step.scheduled_new_reqs:
+            if (state := self.blocks.compressed.get(new.req_id)) and state.upcoming:
+                padding = len(step.scheduled_spec_decode_tokens.pop(new.req_id, ()))
+                step.num_scheduled_tokens[new.req_id] -= padding
+                step.total_num_scheduled_tokens -= padding
+
     def _attach(self, state: CompressedRequest) -> Attach:
         eviction = state.plan.evictions[state.done - 1]
         return Attach(
@@ -153,12 +140,17 @@ class EvictingScheduler(_Base):
 
     def _evict(self, state: CompressedRequest, eviction: Eviction) -> Evict:
         request, planned, replay = state.request, state.plan, None
+        scratch = [block.block_id for block in state.reserved[eviction.blocks :]]
         tail = self.blocks.evict(state, eviction)
+        self.others.cache_at(request, eviction.point)
         if planned.segments and Reads.REPLAY in planned.options.reads:
             before = self.blocks.req_to_blocks[request.request_id]
             before = before[: eviction.tail_start // self.geometry.block_size]
             tokens = planned.segments.replay(request.all_token_ids, eviction.first, eviction.point)
-            replay = Replay(tokens, [block.block_id for block in before] + tail)
+            windows = self.others.replay_tables(request, eviction.point, scratch)
+            replay = Replay(
+                tokens, [[block.block_id for block in before] + tail + scratch, *windows]
+            )
         return Evict(
             planned.options_of(eviction),
             eviction,

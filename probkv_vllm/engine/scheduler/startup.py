@@ -1,14 +1,14 @@
 """Tells the frontend and the operator what this engine will do."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
-from vllm.config import VllmConfig
 from vllm.logger import init_logger
-from vllm.v1.kv_cache_interface import KVCacheGroup
 
 from probkv_vllm.engine.config import capabilities_of, geometry_of, server_options
 from probkv_vllm.options import OptionError, ServerOptions
+from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.plan import plan
@@ -20,11 +20,12 @@ logger = init_logger("vllm.probkv")
 _PROMPT_TOKENS = 16384
 
 
-def announce(config: VllmConfig, group: KVCacheGroup, blocks: int) -> Geometry:
+def announce(scheduler: Any) -> Geometry:
     """Raises if the operator's default or one of the presets cannot run on this engine."""
-    specs, probes = list(group.kv_cache_specs.values()), group.manager_config.params
+    config, groups = scheduler.vllm_config, scheduler.kv_cache_config.kv_cache_groups
+    specs = list(groups[0].kv_cache_specs.values())
     geometry = geometry_of(config, specs[0], len(specs))
-    engine = capabilities_of(config, geometry, probes.no_echo, probes.no_replay)
+    engine = _capabilities(scheduler, geometry)
     server = server_options(config).on(engine)
     info = frontend.EngineInfo(geometry=geometry, capabilities=engine)
     vars(config.cache_config)[frontend.ENGINE] = info.model_dump_json()
@@ -36,13 +37,20 @@ def announce(config: VllmConfig, group: KVCacheGroup, blocks: int) -> Geometry:
     for name in server.presets.keys() & PRESETS.keys():
         logger.warning("probkv: the operator's preset %s hides the built-in one.", name)
     tokens = min(_PROMPT_TOKENS, config.model_config.max_model_len - 1)
-    pool = _Pool(server, geometry, blocks - 1, tokens)
+    plain, others = geometry.paged_blocks(0, tokens), scheduler.others.blocks_at(tokens)
+    pool = _Pool(server, geometry, scheduler.kv_cache_config.num_blocks - 1, tokens, others)
     logger.info(
         "probkv: segments have %d tokens. The pool holds %.1f plain prompts of %d tokens.",
         engine.segment,
-        pool.blocks / geometry.paged_blocks(0, tokens),
+        pool.blocks / (plain + others),
         tokens,
     )
+    if others:
+        logger.info(
+            "probkv compresses the %d full-attention layers, which hold %.0f%% of such a prompt.",
+            geometry.layers,
+            100 * plain / (plain + others),
+        )
     default = pool.describe(None) if server.default else "none, so only requests that ask compress"
     logger.info("probkv default: %s", default)
     for name in server.presets:
@@ -51,12 +59,30 @@ def announce(config: VllmConfig, group: KVCacheGroup, blocks: int) -> Geometry:
     return geometry
 
 
+def _capabilities(scheduler: Any, geometry: Geometry) -> Capabilities:
+    others, model = scheduler.others, scheduler.blocks.params
+    limits = capabilities_of(scheduler.vllm_config, geometry, others.alignment)
+    return replace(
+        limits,
+        no_echo=limits.no_echo or model.no_echo,
+        no_replay=limits.no_replay or model.no_replay,
+        whole_blocks=bool(others.of_target),
+        window_groups=len(others.windows),
+        other_groups=others.sizes,
+        draft_tokens=scheduler.num_spec_tokens + scheduler.num_lookahead_tokens,
+        encoder_tokens=min(
+            scheduler.max_num_encoder_input_tokens, scheduler.encoder_cache_manager.cache_size
+        ),
+    )
+
+
 @dataclass(frozen=True)
 class _Pool:
     server: ServerOptions
     geometry: Geometry
     blocks: int
     tokens: int
+    other_blocks: int
 
     def describe(self, preset: str | None) -> str:
         """A preset or the default as it was written, and how many such prompts it lets fit."""
@@ -68,5 +94,5 @@ class _Pool:
             return written
         if not planned:
             return f"{written}, which is no compression"
-        held = planned.peak_blocks(self.tokens, done=len(planned.evictions))
+        held = planned.peak_blocks(self.tokens, done=len(planned.evictions)) + self.other_blocks
         return f"{written}, by {planned.options.proposal}; the pool holds {self.blocks / held:.1f}"

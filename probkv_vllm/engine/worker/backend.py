@@ -8,13 +8,14 @@ from vllm.v1.attention.backend import AttentionBackend, AttentionImpl, Attention
 from vllm.v1.kv_cache_layout import KVCacheLayout
 
 from probkv_vllm.engine.names import BACKEND
-from probkv_vllm.engine.support import refuse
+from probkv_vllm.engine.support import FP8_TYPES, check_fp8, refuse
 from probkv_vllm.engine.worker.metadata import Metadata, MetadataBuilder
 from probkv_vllm.kernels.layout import Logits
 
 
 class ProbKVBackend(AttentionBackend):
     supported_dtypes: ClassVar = [torch.bfloat16, torch.float16, torch.float32]
+    supported_kv_cache_dtypes: ClassVar = ["auto", "bfloat16", "float16", *FP8_TYPES]
 
     @staticmethod
     def get_name() -> str:
@@ -47,6 +48,18 @@ class ProbKVBackend(AttentionBackend):
         return head_size % 8 == 0 and 16 <= head_size <= 256
 
     @classmethod
+    def supports_sliding_window(cls) -> bool:
+        return True
+
+    @classmethod
+    def supports_sink(cls) -> bool:
+        return True
+
+    @classmethod
+    def supports_mm_prefix(cls) -> bool:
+        return True
+
+    @classmethod
     def supports_kv_connector(cls) -> bool:
         return False
 
@@ -64,23 +77,31 @@ class Attention(AttentionImpl):
         logits_soft_cap: float | None = None,
         attn_type: str = AttentionType.DECODER,
         kv_sharing_target_layer_name: str | None = None,
+        sinks: Tensor | None = None,
         **extras: Any,
     ) -> None:
+        check_fp8(kv_cache_dtype)
         refuse(
             {
                 "ALiBi": alibi_slopes is not None,
-                "sliding-window attention": sliding_window is not None,
                 "encoder attention": attn_type != AttentionType.DECODER,
                 "cross-layer KV sharing": kv_sharing_target_layer_name is not None,
-                "attention sinks": extras.pop("sinks", None) is not None,
                 **{f"attention with {name}": bool(value) for name, value in extras.items()},
             }
         )
         self.num_heads, self.num_kv_heads = num_heads, num_kv_heads or num_heads
         self.head_size, self.scale, self.kv_cache_dtype = head_size, scale, kv_cache_dtype
-        self.logits = Logits(float(scale), float(logits_soft_cap or 0))
+        self._logits = Logits(float(scale), float(logits_soft_cap or 0), sliding_window or 0, sinks)
         self.seen_queries: list[Tensor] | None = None
         """Set while the model's positions are being tried, at start-up."""
+
+    @property
+    def logits(self) -> Logits:
+        """The sinks are weights, which are loaded after this layer is built, and may be again."""
+        sinks = self._logits.sinks
+        return (
+            self._logits if sinks is None else self._logits._replace(sinks=sinks.detach().float())
+        )
 
     def forward(
         self,
@@ -101,7 +122,8 @@ class Attention(AttentionImpl):
             return output.zero_()
         kernels, batch, index = step.kernels, step.batch, step.layers[layer.layer_name]
         kernels.write(step.pool, index, key, value, step.slots)
-        operands = (step.pool, index, query, batch, self.logits)
+        logits = self.logits
+        operands = (step.pool, index, query, batch, logits)
         if batch.decodes:
             kernels.decode(*operands, output)
         if step.prefill:
@@ -110,5 +132,5 @@ class Attention(AttentionImpl):
             kernels.score(*operands, scoring)
         if step.probes:
             probes = step.probes.of(index, query)
-            kernels.probe(step.pool, index, query, probes, batch, self.logits, step.probes.probing)
+            kernels.probe(step.pool, index, query, probes, batch, logits, step.probes.probing)
         return output

@@ -27,24 +27,30 @@ _TOLERANCE = 0.02
 class Echo:
     rotations: list[Rotation | None]
     """By layer. None is for one without rotary positions."""
+    mrope: Any = None
+    """The runner's state for M-RoPE, under which an image has far fewer positions than tokens."""
 
     def probes(
         self, rows: list[ProbedRow], tokens: int, device: torch.device
     ) -> Callable[[int, Tensor], Tensor]:
         """For one step: from a layer's index and its queries, to its probes."""
-        distances = torch.zeros(tokens, dtype=torch.int64)
-        for row in rows:
-            distances[row.tokens.start : row.tokens.stop] = GAP + torch.arange(
-                len(row.tokens), 0, -1
-            )
-        on_device = upload(distances, device)
-        angles = cache(lambda rotation: rotation.angles(on_device))
+        distances = cache(lambda: self._distances(rows, tokens, device))
+        angles = cache(lambda rotation: rotation.angles(distances()))
 
         def of(layer: int, query: Tensor) -> Tensor:
             rotation, query = self.rotations[layer], query[:tokens]
             return rotation.apply(query, angles(rotation)) if rotation else query
 
         return of
+
+    def _distances(self, rows: list[ProbedRow], tokens: int, device: torch.device) -> Tensor:
+        """Only once the forward pass has begun does the runner have the step's M-RoPE positions."""
+        positions = self.mrope.get_positions(tokens).amax(0) if self.mrope else torch.arange(tokens)
+        distances = torch.zeros_like(positions)
+        for row in rows:
+            segment = slice(row.tokens.start, row.tokens.stop)
+            distances[segment] = positions[segment].max() + 1 + GAP - positions[segment]
+        return distances if self.mrope else upload(distances, device)
 
 
 def verify(runner: Any, layers: list[Attention]) -> Echo | None:
@@ -71,7 +77,9 @@ def verify(runner: Any, layers: list[Attention]) -> Echo | None:
         rotations.append(next(fitting, None))
         if not (rotations[-1] or _agree(start, end)):
             return None
-    return Echo(rotations)
+    return Echo(
+        rotations, runner.model_state.rope_state if runner.model_config.uses_mrope else None
+    )
 
 
 def _lone_queries(runner: Any, layers: list[Attention], positions: Tensor) -> list[Tensor]:

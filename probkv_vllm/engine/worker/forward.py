@@ -1,5 +1,6 @@
 """A forward pass of our own, between the model runner's steps."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -12,10 +13,10 @@ def forward(
     runner: Any,
     tokens: Tensor,
     positions: Tensor,
-    metadata: Metadata | None = None,
+    metadata: Sequence[Metadata] = (),
     request: str | None = None,
 ) -> None:
-    """With the request's adapter, if any. Without metadata, attention gives zeros.
+    """With the request's adapter, if any. Without metadata for its groups, attention gives zeros.
 
     It is eager, since a captured graph would read the runner's buffers instead of these tensors.
     """
@@ -25,7 +26,7 @@ def forward(
         runner._set_active_loras(ids, ids * len(tokens), {adapter} - {None})
     if runner.model_config.uses_mrope:
         positions = positions.expand(3, -1)
-    by_layer = metadata and dict.fromkeys(metadata.layers, metadata)
+    by_layer = {name: group for group in metadata for name in group.layers} or None
     with set_forward_context(by_layer, runner.vllm_config, len(tokens), skip_compiled=True):
         runner.model(
             input_ids=tokens, positions=positions, inputs_embeds=None, intermediate_tensors=None

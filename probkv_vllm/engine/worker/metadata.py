@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 from vllm.config import VllmConfig
-from vllm.model_executor.models.utils import extract_layer_index
 from vllm.utils.torch_utils import async_tensor_h2d
 from vllm.v1.attention.backend import (
     AttentionCGSupport,
@@ -19,7 +18,9 @@ from vllm.v1.attention.backend import (
 from vllm.v1.kv_cache_interface import AttentionSpec
 
 from probkv_vllm import kernels
-from probkv_vllm.engine.config import capabilities_of, geometry_of, kernel_family
+from probkv_vllm.engine.config import capabilities_of, is_selected, kernel_family
+from probkv_vllm.engine.worker.group import LayerGroup
+from probkv_vllm.engine.worker.images import image_spans
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Pool, Probing, Scoring
 from probkv_vllm.planning.geometry import Geometry
 
@@ -61,7 +62,7 @@ def new_tables(config: VllmConfig, geometry: Geometry, device: torch.device) -> 
 
 
 class MetadataBuilder(AttentionMetadataBuilder):
-    _cudagraph_support: ClassVar = AttentionCGSupport.UNIFORM_SINGLE_TOKEN_DECODE
+    _cudagraph_support: ClassVar = AttentionCGSupport.UNIFORM_BATCH
 
     def __init__(
         self,
@@ -71,34 +72,30 @@ class MetadataBuilder(AttentionMetadataBuilder):
         device: torch.device,
     ) -> None:
         super().__init__(kv_cache_spec, layer_names, vllm_config, device)
-        geometry = self.geometry = geometry_of(vllm_config, kv_cache_spec, len(layer_names))
+        group = self._group = LayerGroup(vllm_config, kv_cache_spec, layer_names)
+        geometry = self.geometry = group.geometry
+        self.layers = group.indices
         family = kernel_family(device)
         self.kernels = kernels.load(family)
         self._native = None
         if family == "gpu":
             from probkv_vllm.engine.worker.native import native_prefill
 
-            self._native = native_prefill(geometry, kv_cache_spec.dtype)
+            self._native = native_prefill(geometry, vllm_config.model_config.dtype, group.logits)
 
         requests = vllm_config.scheduler_config.max_num_seqs
-        self.tables = new_tables(vllm_config, geometry, device)
+        if is_selected(vllm_config) and group.is_compressible:
+            self.tables = new_tables(vllm_config, geometry, device)
+        else:
+            self.tables = ArenaTables.empty(1, 16, geometry, device)
         self._states = torch.zeros(requests, dtype=torch.int32, device=device)
+        self._most_queries = vllm_config.uniform_decode_query_len
         self.rows: Rows | None = None
         """Unset in vLLM's dummy runs, whose rows would otherwise alias live requests."""
 
-        names = sorted(layer_names, key=extract_layer_index)
-        self.layers = {name: index for index, name in enumerate(names)}
-        context = vllm_config.compilation_config.static_forward_context
-        self._modules = [context[name] for name in names]
-        self._bound: tuple[Tensor, Pool] | None = None
-
     @property
     def pool(self) -> Pool:
-        """vLLM binds the layers to their memory after building us, and again after warm-up."""
-        first = self._modules[0].kv_cache
-        if self._bound is None or self._bound[0] is not first:
-            self._bound = (first, self._view_pool(first))
-        return self._bound[1]
+        return self._group.pool
 
     def build(
         self,
@@ -118,14 +115,18 @@ class MetadataBuilder(AttentionMetadataBuilder):
         states = np.zeros(count, dtype=np.int32)
         if self.rows:
             states[: len(self.rows.states)] = self.rows.states
-        async_tensor_h2d(states, out=self._states[:count])
+        if self._group.is_compressible:
+            async_tensor_h2d(states, out=self._states[:count])
+        spans = None if capturing else image_spans(common)
 
-        # The model runner puts the rows with one query first.
-        longer = np.flatnonzero(np.diff(common.query_start_loc_cpu.numpy()) > 1)
-        decodes = int(longer[0]) if len(longer) else count
+        # The model runner puts the rows with the most drafts first, or else those with one query.
+        lengths = np.diff(common.query_start_loc_cpu.numpy())
+        queries = int(lengths[0]) if spans is None and 0 < lengths[0] <= self._most_queries else 1
+        others = np.flatnonzero((lengths != queries) & (lengths > 0))
+        decodes = int(others[0]) if len(others) else count
         prefill: Callable[..., None] = self.kernels.prefill
         # vLLM's own kernel serves rows with nothing packed, but a graph must serve any later step.
-        if self._native and not capturing and not states[decodes:].any():
+        if self._native and not capturing and spans is None and not states[decodes:].any():
             prefill = partial(self._native, max_seq_len=common.max_seq_len)
             decodes = decodes if states.any() else 0
         batch = Batch(
@@ -136,6 +137,8 @@ class MetadataBuilder(AttentionMetadataBuilder):
             packed=self.tables,
             decodes=decodes,
             max_query_len=common.max_query_len,
+            spans=spans,
+            decode_queries=queries,
         )
         return Metadata(
             kernels=self.kernels,
@@ -147,23 +150,3 @@ class MetadataBuilder(AttentionMetadataBuilder):
             scoring=self.rows.scoring if self.rows else (),
             probes=self.rows.probes if self.rows else None,
         )
-
-    def _view_pool(self, first: Tensor) -> Pool:
-        geometry = self.geometry
-        width = 2 * geometry.head_size
-        page, block = geometry.block_size * width, geometry.slots_per_block * width
-        found = [
-            (module.kv_cache.storage_offset() - first.storage_offset(), module.kv_cache.stride())
-            for module in self._modules
-        ]
-        expected = [
-            (layer * geometry.kv_heads * page, (block, page, width, 1))
-            for layer in range(geometry.layers)
-        ]
-        if found != expected:
-            raise RuntimeError(
-                f"probkv needs one pool in the layout BLHNC for {geometry}, but the layers have "
-                f"these offsets and strides: {found}"
-            )
-        entries = first.as_strided((len(first), geometry.slots_per_block, width), (block, width, 1))
-        return Pool.over(entries, geometry)

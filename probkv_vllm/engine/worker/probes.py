@@ -23,7 +23,7 @@ class ModelProbes:
 
 
 @torch.inference_mode()
-def try_probes(runner: Any, layers: list[Attention], shard: Shard) -> ModelProbes:
+def try_probes(runner: Any, layers: list[Attention], shard: Shard, recurrent: bool) -> ModelProbes:
     """Every tensor-parallel rank comes to the same result."""
     length, parallel = runner.model_config.max_model_len, runner.vllm_config.parallel_config
     try:
@@ -37,7 +37,7 @@ def try_probes(runner: Any, layers: list[Attention], shard: Shard) -> ModelProbe
         reason = "the model does not run outside vLLM's own steps"
         return ModelProbes(None, reason, reason, length - 1)
 
-    no_replay = None
+    no_replay = "it would overwrite the state of the recurrent layers" if recurrent else None
     if parallel.data_parallel_size > 1 and parallel.is_moe_model:
         no_replay = "the data-parallel ranks of a mixture of experts must step together"
     if not (echoes and echo):

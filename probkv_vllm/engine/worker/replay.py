@@ -27,39 +27,48 @@ def chunk_tokens(runner: Any) -> int:
 @dataclass(frozen=True)
 class Replayer:
     runner: Any
-    builder: MetadataBuilder
+    builders: list[MetadataBuilder]
+    """By cache group."""
     store: ArenaStore
     last_position: int
     """That the model can encode. A replay near the end of a full context stays there."""
 
     def run(self, request: str, state: int, order: Evict, replay: Replay) -> None:
         """Leaves the probes' sums in the store. Only the scratch blocks are written."""
-        device, size = self.runner.device, self.builder.geometry.block_size
-        # Triton would compile its kernels anew for a width that is not a multiple of 16.
-        table = torch.zeros(16 * ceil_div(len(replay.block_table), 16), dtype=torch.int32)
-        table[: len(replay.block_table)] = torch.tensor(replay.block_table)
-        tokens = torch.tensor(replay.tokens, dtype=torch.int32)
+        device, tokens = self.runner.device, torch.tensor(replay.tokens, dtype=torch.int32)
         positions = order.eviction.point + torch.arange(len(tokens))
-        slots = table[positions // size].long() * size + positions % size
-
-        chunks = (each.split(chunk_tokens(self.runner)) for each in (tokens, positions, slots))
-        for tokens, positions, slots in zip(*chunks, strict=True):
-            rows = ([0, len(tokens)], [int(positions[-1]) + 1], table[None], [state])
-            tables = (upload(torch.as_tensor(row, dtype=torch.int32), device) for row in rows)
-            starts, lengths, block_table, states = tables
-            batch = Batch(starts, lengths, block_table, states, self.builder.tables, 0, len(tokens))
+        (packed, table), *windows = zip(self.builders, replay.block_tables, strict=False)
+        chunks = (each.split(chunk_tokens(self.runner)) for each in (tokens, positions))
+        for tokens, positions in zip(*chunks, strict=True):
             probing = self.store.begin_probing([ProbedRow(request, order, 0, range(len(tokens)))])
-            metadata = Metadata(
-                self.builder.kernels,
-                self.builder.pool,
-                self.builder.layers,
-                batch,
-                upload(slots, device),
-                self.builder.kernels.prefill,
-                probes=Probes(probing, _themselves),
-            )
+            metadata = [
+                _one_row(packed, table, positions, state, Probes(probing, _themselves)),
+                *(_one_row(builder, blocks, positions) for builder, blocks in windows),
+            ]
             encoded = upload(positions.clamp(max=self.last_position), device)
             forward(self.runner, upload(tokens, device), encoded, metadata, request)
+
+
+def _one_row(
+    builder: MetadataBuilder,
+    blocks: list[int],
+    positions: Tensor,
+    state: int = 0,
+    probes: Probes | None = None,
+) -> Metadata:
+    device, size = builder.device, builder.geometry.block_size
+    # Triton would compile its kernels anew for a width that is not a multiple of 16.
+    table = torch.zeros(16 * ceil_div(len(blocks), 16), dtype=torch.int32)
+    table[: len(blocks)] = torch.tensor(blocks)
+    slots = upload(table[positions // size].long() * size + positions % size, device)
+    rows = ([0, len(positions)], [int(positions[-1]) + 1], table[None], [state])
+    tables = (upload(torch.as_tensor(row, dtype=torch.int32), device) for row in rows)
+    starts, lengths, block_table, states = tables
+    batch = Batch(starts, lengths, block_table, states, builder.tables, 0, len(positions))
+    kernels = builder.kernels
+    return Metadata(
+        kernels, builder.pool, builder.layers, batch, slots, kernels.prefill, (), probes
+    )
 
 
 def _themselves(layer: int, query: Tensor) -> Tensor:

@@ -10,11 +10,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from vllm.distributed import get_tp_group
 from vllm.logger import init_logger
-from vllm.model_executor.models.utils import extract_layer_index
 from vllm.utils.gpu_sync_debug import gpu_sync_allowed
 from vllm.utils.import_utils import resolve_obj_by_qualname
 from vllm.v1.core.sched.output import SchedulerOutput
-from vllm.v1.core.single_type_kv_cache_manager import FullAttentionManager
 from vllm.v1.kv_cache_interface import KVCacheConfig, KVCacheLayerConfig
 
 from probkv_vllm import kernels
@@ -25,8 +23,7 @@ from probkv_vllm.cache.warmup import Widths, warm_up
 from probkv_vllm.engine import compat
 from probkv_vllm.engine.config import geometry_of, kernel_family
 from probkv_vllm.engine.names import MANAGER_CLASS
-from probkv_vllm.engine.support import refuse
-from probkv_vllm.engine.worker.backend import Attention
+from probkv_vllm.engine.worker.layers import drafts_in_long_blocks, is_recurrent, packed_modules
 from probkv_vllm.engine.worker.memory import set_aside
 from probkv_vllm.engine.worker.metadata import MetadataBuilder, Probes, Rows
 from probkv_vllm.engine.worker.probes import ModelProbes, try_probes
@@ -65,28 +62,26 @@ class EvictingWorker(Worker):
     def get_kv_cache_layer_configs(self) -> dict[str, KVCacheLayerConfig]:
         """Give the layers to our block manager, and tell it which probes the model allows."""
         layers, packed = super().get_kv_cache_layer_configs(), self._packed_layers
-        shapes = {(layers[name].spec, module.num_heads) for name, module in packed.items()}
-        refuse(
-            {
-                "layers without full attention": len(packed) != len(layers)
-                or len(packed) != self.model_config.get_num_layers(self.parallel_config),
-                "layers of different shapes": len(shapes) > 1,
-            }
-        )
+        drafts = drafts_in_long_blocks(layers, list(packed))
         manager = resolve_obj_by_qualname(MANAGER_CLASS).config(
-            no_echo=self._probes.no_echo, no_replay=self._probes.no_replay
+            no_echo=self._probes.no_echo,
+            no_replay=self._probes.no_replay,
+            draft_layers=tuple(drafts),
         )
-        return layers | {name: replace(layers[name], manager_config=manager) for name in packed}
+        return (
+            layers
+            | drafts
+            | {name: replace(layers[name], manager_config=manager) for name in packed}
+        )
 
     def initialize_from_config(self, kv_cache_config: KVCacheConfig) -> None:
         super().initialize_from_config(kv_cache_config)
         runner = self.model_runner
-        groups = (group for groups in runner.attn_groups for group in groups)
-        (group,) = (each for each in groups if self._packed_layers.keys() & each.layer_names)
-        self._builder: MetadataBuilder = group.get_metadata_builder()
+        builders = [group.get_metadata_builder() for (group, *_) in runner.attn_groups]
+        self._builder: MetadataBuilder = builders[0]
         self._store = ArenaStore(self._builder.tables, self._builder.kernels, self._shard())
-        self._replayer = Replayer(runner, self._builder, self._store, self._probes.last_position)
-        block_table = runner.block_tables.input_block_tables[group.kv_cache_group_id]
+        self._replayer = Replayer(runner, builders, self._store, self._probes.last_position)
+        block_table = runner.block_tables.input_block_tables[0]
         widths = Widths(block_table.stride(0), self._builder.tables.arenas.stride(0))
         for options in (Options(), Options(proposal="echo", window_mix=0.5, scope="global")):
             self._warm_up(0, options, widths)
@@ -160,20 +155,14 @@ class EvictingWorker(Worker):
 
     @cached_property
     def _packed_layers(self) -> dict[str, Any]:
-        """The attention modules whose cache is compressed, in order. They form one cache group."""
-        modules = self.vllm_config.compilation_config.static_forward_context
-        names = [
-            name
-            for name, layer in super().get_kv_cache_layer_configs().items()
-            if layer.manager_cls is FullAttentionManager
-            and isinstance(getattr(modules[name], "impl", None), Attention)
-        ]
-        return {name: modules[name] for name in sorted(names, key=extract_layer_index)}
+        """They form the first cache group."""
+        return packed_modules(self.vllm_config, super().get_kv_cache_layer_configs())
 
     @cached_property
     def _probes(self) -> ModelProbes:
         layers = [module.impl for module in self._packed_layers.values()]
-        return try_probes(self.model_runner, layers, self._shard())
+        recurrent = is_recurrent(super().get_kv_cache_layer_configs())
+        return try_probes(self.model_runner, layers, self._shard(), recurrent)
 
     def _shard(self) -> Shard:
         spec = super().get_kv_cache_layer_configs()[next(iter(self._packed_layers))].spec

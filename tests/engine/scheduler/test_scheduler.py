@@ -22,6 +22,7 @@ from tests.support.options import recent
 
 # Steps. A request may wait for a few others' windows, or for one answer of 90 tokens to end.
 LONGEST_STALL = 200
+EXAMPLES = 50
 DOCUMENTS = [random_tokens(560, seed) for seed in range(2)]
 
 
@@ -53,22 +54,42 @@ compressions = st.one_of(
 )
 
 
-def test_any_traffic_keeps_every_block_accounted_for(start):
-    seen = Counter()
+ALWAYS = ["preemption", "prefix hit", "packed hit", "eviction", "rolling eviction", "later segment"]
+CHAINS = ["preemption between segments", "hit in part of a chain", "hit in a tail"]
+DRAFTS = ["rejected draft", "accepted after an eviction", "padding"]
+# By model: the examples to try, and what they must come upon.
+MODELS = {
+    "full": (200, [*ALWAYS, *CHAINS, "replay"]),
+    "recurrent window": (EXAMPLES, [*ALWAYS, "hit in a tail"]),
+    "ngram images": (EXAMPLES, [*ALWAYS, *DRAFTS, "image"]),
+    "eagle window unbroken images": (EXAMPLES, [*ALWAYS, *DRAFTS, "image"]),
+}
+# The tokens are the same, whichever image they stand for.
+IMAGES = [
+    [],
+    [("cat", (5, 45))],
+    [("dog", (5, 45))],
+    [("cat", (5, 45)), ("owl", (46, 60)), ("ant", (62, 110)), ("bee", (120, 130))],
+]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_any_traffic_keeps_every_block_accounted_for(start, model):
+    seen, (examples, expected) = Counter(), MODELS[model]
 
     class Traffic(RuleBasedStateMachine):
         engine = None
 
         @initialize(
-            blocks=st.integers(12, 36),
+            blocks=st.integers(12, 36) if model == "full" else st.integers(20, 70),
             depth=st.sampled_from([1, 2]),
-            chunk=st.sampled_from([17, 64, 256]),
+            chunk=st.sampled_from([64, 256] if "unbroken" in model else [17, 64, 256]),
             policy=st.sampled_from(["fcfs", "priority"]),
             caching=st.sampled_from([True, True, True, False]),
             scoring_budget=st.sampled_from([1, 1 << 16]),
         )
         def begin(self, scoring_budget, **options):
-            self.engine = start(**options)
+            self.engine = start(model=model, **options)
             self.engine.scheduler.blocks.scoring.lane_columns = scoring_budget
 
         @rule(
@@ -78,12 +99,14 @@ def test_any_traffic_keeps_every_block_accounted_for(start):
             compression=compressions,
             priorities=st.lists(st.integers(0, 2), min_size=1, max_size=3),
             salt=st.sampled_from([None, None, "salt"]),
+            images=st.sampled_from(IMAGES if "images" in model else [[]]),
         )
-        def arrive(self, document, length, max_tokens, compression, priorities, salt):
+        def arrive(self, document, length, max_tokens, compression, priorities, salt, images):
+            images = [(name, span) for name, span in images if span[1] <= length]
             for priority in priorities:
                 with suppress(OptionError):
                     prompt = DOCUMENTS[document][:length]
-                    self.engine.add(prompt, max_tokens, compression, priority, salt)
+                    self.engine.add(prompt, max_tokens, compression, priority, salt, images)
 
         @rule(count=st.sampled_from([1, 2, 3, 20]))
         def run(self, count):
@@ -133,13 +156,10 @@ def test_any_traffic_keeps_every_block_accounted_for(start):
     # Shrinking a failure would take many minutes.
     run_state_machine_as_test(
         Traffic,
-        settings=settings(max_examples=200, stateful_step_count=40, phases=[Phase.generate]),
+        settings=settings(max_examples=examples, stateful_step_count=40, phases=[Phase.generate]),
     )
-    for event in ("preemption", "prefix hit", "packed hit", "eviction", "rolling eviction"):
-        assert seen[event] >= 30, seen
-    chains = ("preemption between segments", "hit in part of a chain", "hit in a tail")
-    for event in ("later segment", "replay", *chains):
-        assert seen[event] >= 10, seen
+    for event in expected:
+        assert seen[event] >= examples // (7 if event in ALWAYS else 20), seen
 
 
 @pytest.mark.parametrize("depth", [1, 2])

@@ -1,0 +1,93 @@
+"""How many tokens a request may compute in this step.
+
+Clipping takes no blocks, since a preemption may yet undo the step's scheduling.
+"""
+
+from dataclasses import dataclass, replace
+
+from vllm.v1.request import Request, RequestStatus
+
+from probkv_vllm.engine.scheduler.blocks import ArenaManager
+from probkv_vllm.engine.scheduler.budget import StepBudget
+from probkv_vllm.engine.scheduler.request import CompressedRequest
+from probkv_vllm.planning.evictions import Eviction
+from probkv_vllm.proposals import Reads
+
+
+@dataclass(frozen=True)
+class Chunks:
+    blocks: ArenaManager
+    budget: StepBudget
+    alignment: int
+    """Only an arena that ends at a multiple of this is sure to serve another request."""
+
+    def clip(self, request: Request, start: int, wanted: int) -> int:
+        """Only a segment for echo comes back longer than vLLM wanted it."""
+        chunk = range(start, start + min(wanted, self.budget.room(request)))
+        state = self.blocks.compressed.get(request.request_id)
+        if request.status != RequestStatus.RUNNING and start + wanted > request.num_tokens:
+            # vLLM has padded a newcomer's one token with empty drafts, and takes all or none.
+            may_start = len(chunk) == wanted and (not state or self._clip(state, chunk[:1]))
+            return wanted if may_start else 0
+        return len(self._clip(state, chunk) if state else chunk)
+
+    def _clip(self, state: CompressedRequest, chunk: range) -> range:
+        request, eviction, plan = state.request, state.upcoming, state.plan
+        must_wait = self._should_follow(state) or not self._may_attach(state)
+        if eviction is None or must_wait:
+            self.blocks.scoring.leave_line(request.request_id)
+            return range(0) if must_wait else chunk
+        chunk = _without_drafts_from(plan.computed_from(eviction), request, chunk)
+        chunk, columns = chunk[: eviction.point - chunk.start], state.columns(eviction)
+        if Reads.ECHO in plan.options.reads:
+            last_step = plan.echo_step(eviction)
+            chunk = self._all_or_none(request, last_step, chunk)
+        else:
+            last_step = range(eviction.point - 1, eviction.point)
+            chunk = self.blocks.scoring.clip(request, _from_a_stop(state, eviction), columns, chunk)
+        replayed = columns if Reads.REPLAY in plan.options.reads else 0
+        if chunk.stop < eviction.point or self.budget.may_evict(request, columns, replayed):
+            return chunk
+        return range(chunk.start, last_step.start)
+
+    def _all_or_none(self, request: Request, segment: range, chunk: range) -> range:
+        """Echo's probes need all of a segment's keys, and its queries are too large to hold."""
+        if chunk.stop == segment.stop:
+            return chunk
+        if chunk.start < segment.start:
+            return chunk[: segment.start - chunk.start]
+        rest = range(chunk.start, segment.stop)
+        return rest if self.budget.fits_whole(request, len(rest)) else range(0)
+
+    def _may_attach(self, state: CompressedRequest) -> bool:
+        """Listing a hit's entries for the report costs about as much as evicting as many."""
+        if not state.hit or not state.plan.lists_entries(state.plan.evictions[state.done - 1]):
+            return True
+        listed = sum(len(arena.blocks) for arena in state.hit) * self.blocks.block_size
+        return self.budget.may_evict(state.request, listed, 0)
+
+    def _should_follow(self, state: CompressedRequest) -> bool:
+        """Whether to wait for another request's arenas, instead of computing the same ones."""
+        if state.request.status == RequestStatus.RUNNING:
+            return False
+        return any(
+            self.blocks.arenas.is_coming(key)
+            and state.plan.evictions[number].point % self.alignment == 0
+            for number, key in enumerate(state.attachable[state.done :], state.done)
+        )
+
+
+def _without_drafts_from(position: int, request: Request, chunk: range) -> range:
+    """vLLM counts a draft as computed until it is rejected, but no score or eviction is undone."""
+    if chunk.stop <= position:
+        return chunk
+    if request.num_output_placeholders > request.num_output_placeholder_steps:
+        return range(0)  # Drafts are in flight, so the chunk's start is not yet known.
+    sampled = request.num_tokens + request.num_output_placeholders
+    return chunk[: max(position, sampled) - chunk.start]
+
+
+def _from_a_stop(state: CompressedRequest, eviction: Eviction) -> Eviction:
+    """A window that begins inside an image needs its turn at scoring from the image's start."""
+    first = state.plan.stops.outside(eviction.scored_from)
+    return eviction if first == eviction.scored_from else replace(eviction, scored_from=first)

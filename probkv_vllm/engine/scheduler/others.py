@@ -1,0 +1,91 @@
+"""The cache groups that are not compressed: sliding-window, recurrent and draft layers.
+
+They stay vLLM's. A request's block hashes already keep what they compute after an eviction from
+plain requests. But an arena serves another request only if they, too, are cached up to its end.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+from vllm.config import VllmConfig
+from vllm.v1.core.kv_cache_utils import KVCacheBlock
+from vllm.v1.core.single_type_kv_cache_manager import MambaManager, SlidingWindowManager
+from vllm.v1.kv_cache_interface import KVCacheGroup, prefix_lookup_groups
+from vllm.v1.request import Request
+
+from probkv_vllm.options.capabilities import OtherGroup
+from probkv_vllm.planning.geometry import ceil_div
+
+
+class OtherGroups:
+    def __init__(self, config: VllmConfig, coordinator: Any, draft_layers: Collection[str]) -> None:
+        _, *self._groups = groups = coordinator.kv_cache_config.kv_cache_groups
+        _, *self._managers = coordinator.single_type_managers
+        _, *self._lookups = prefix_lookup_groups(groups)
+        self._config, self._pool = config, coordinator.block_pool
+        self.alignment: int = coordinator.scheduler_block_size if self._groups else 1
+        """A hit in all of them ends at a multiple of this."""
+        self.of_target = [
+            manager
+            for manager, group in zip(self._managers, self._groups, strict=True)
+            if group.layer_names[0] not in draft_layers
+        ]
+        self.windows = [each for each in self.of_target if isinstance(each, SlidingWindowManager)]
+
+    @property
+    def sizes(self) -> tuple[OtherGroup, ...]:
+        return tuple(map(self._size, self._groups))
+
+    def _size(self, group: KVCacheGroup) -> OtherGroup:
+        most = group.max_allocated_blocks_per_request(self._config)
+        if group.manager_cls is MambaManager:
+            # Its states, however short the request is, and one more while a step is in flight.
+            return OtherGroup(1, most + 1)
+        return OtherGroup(group.block_size, most)
+
+    def blocks_at(self, tokens: int) -> int:
+        """What a request holds in them while it decodes at this length."""
+        return sum(len(_needed(manager, tokens)) for manager in self._managers)
+
+    def find(self, request: Request, tokens: int) -> tuple[list[list[KVCacheBlock]], int]:
+        """Their blocks for a hit of this length. Or if that comes back shorter, none is longer."""
+        found: dict[int, list[KVCacheBlock]] = {}
+        for lookup in self._lookups:
+            blocks, reached = lookup.manager_cls.find_longest_cache_hit(
+                request.block_hashes,
+                tokens - tokens % self.alignment,
+                lookup.group_ids,
+                self._pool,
+                lookup.block_size,
+                lookup.manager_config,
+                self.alignment,
+            )
+            if reached < tokens:
+                return [], reached
+            found |= zip(lookup.group_ids, blocks, strict=True)
+        return [found[group] for group in sorted(found)], tokens
+
+    def cache_at(self, request: Request, point: int) -> None:
+        """By itself, vLLM caches a window or a state only where prompts end or part."""
+        if point % self.alignment or point >= request.num_prompt_tokens:
+            return
+        for manager in self._managers:
+            blocks, needed = manager.req_to_blocks[request.request_id], _needed(manager, point)
+            new = [blocks[index].block_hash is None for index in needed]
+            if manager.enable_caching and any(new):
+                where = needed.start, needed.stop, manager.block_size, manager.kv_cache_group_id
+                self._pool.cache_full_blocks(request, blocks, *where, block_mask=new)
+
+    def replay_tables(self, request: Request, point: int, scratch: list[int]) -> list[list[int]]:
+        """Each window group's blocks up to the point, and then its share of the scratch blocks."""
+        tables, share = [], len(scratch) // (1 + len(self.windows))
+        for number, manager in enumerate(self.windows, 1):
+            own = manager.req_to_blocks[request.request_id][: point // manager.block_size]
+            tables.append([block.block_id for block in own] + scratch[number * share :][:share])
+        return tables
+
+
+def _needed(manager: Any, tokens: int) -> range:
+    """The blocks from which a request goes on after so many tokens."""
+    size = manager.block_size
+    return range(manager.get_num_skipped_tokens(tokens) // size, ceil_div(tokens, size))
