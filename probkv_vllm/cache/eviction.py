@@ -124,6 +124,9 @@ class Evictor:
     def _choose(self, held: Held, layers: slice, attempt: int) -> Sample:
         eviction = self.order.eviction
         key_norms, value_norms = self.kernels.norms(self.pool, held.slots)
+        if self.pool.scales is not None:
+            key_norms *= self.pool.scales[layers, 0, None, None]
+            value_norms *= self.pool.scales[layers, 1, None, None]
         candidates = Candidates(
             positions=held.positions - eviction.first,
             tokens=eviction.point - eviction.first,
@@ -163,9 +166,7 @@ class Evictor:
             return self._or_uniform(candidates)
         # A copy of all layers' keys would be as large as the cache itself.
         layers = (
-            candidates.layer(
-                index, self._vectors(Reads.KEYS, one), self._vectors(Reads.VALUES, one)
-            )
+            candidates.layer(index, *self._keys_and_values(candidates.first_layer + index, one))
             for index, one in enumerate(slots.split(1))
         )
         return torch.cat([self._or_uniform(layer) for layer in layers])
@@ -178,9 +179,11 @@ class Evictor:
             self.failure = str(error)
             return torch.zeros_like(candidates.key_norms)
 
-    def _vectors(self, which: Reads, slots: Tensor) -> Tensor | None:
-        if which not in self._proposal.reads:
-            return None
-        keys, values = self.pool.entries.flatten(0, 1).chunk(2, -1)
-        found = (keys if which is Reads.KEYS else values)[slots.clamp(min=0)]
-        return found.masked_fill_(slots[..., None] < 0, 0).float()
+    def _keys_and_values(self, layer: int, slots: Tensor) -> Iterator[Tensor | None]:
+        halves = self.pool.entries.flatten(0, 1).chunk(2, -1)
+        for half, which in enumerate((Reads.KEYS, Reads.VALUES)):
+            if which not in self._proposal.reads:
+                yield None
+                continue
+            found = halves[half][slots.clamp(min=0)].float().masked_fill_(slots[..., None] < 0, 0)
+            yield found if self.pool.scales is None else found.mul_(self.pool.scales[layer, half])

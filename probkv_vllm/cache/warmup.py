@@ -33,15 +33,19 @@ class Widths(NamedTuple):
 def warm_up(
     kernels: Kernels,
     shard: Shard,
-    one_query: Tensor,  # [query heads, head_size], of the pool's type and device
+    one_query: Tensor,  # [query heads, head_size], on the pool's device
     logits: Logits,
     tokens: int,
     options: Options,
     widths: Widths | None = None,
+    *,
+    pool_dtype: torch.dtype | None = None,  # by default, the query's
 ) -> None:
     """Evict `tokens` positions. All of them alias block 0, and all of the arena block 1."""
     geometry, device, tokens = shard.geometry, one_query.device, max(tokens, _FEWEST_TOKENS)
-    entries = one_query.new_zeros(2, geometry.slots_per_block, 2 * geometry.head_size)
+    entries = one_query.new_zeros(
+        2, geometry.slots_per_block, 2 * geometry.head_size, dtype=pool_dtype
+    )
     pool = Pool.over(entries, geometry)
     query = one_query.repeat(_QUERIES, 1, 1)
     needed = Widths(

@@ -9,10 +9,12 @@ from probkv_vllm import kernels
 from probkv_vllm.cache import eviction as packing
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.cache.store import ArenaStore
-from probkv_vllm.kernels.layout import ArenaTables, Pool
+from probkv_vllm.cache.warmup import warm_up
+from probkv_vllm.kernels.layout import ArenaTables, Logits, Pool
 from probkv_vllm.options import Ask, Options
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.plan import plan
+from probkv_vllm.proposals import Reads, installed
 from probkv_vllm.protocol.orders import Evict
 
 GEOMETRY = Geometry(layers=3, kv_heads=2, head_size=32, block_size=16, itemsize=4, model_kv_heads=2)
@@ -71,3 +73,38 @@ def test_counts_up_to_the_most_draws_survive_packing():
     )
     assert max(max(head) for layer in packed.entries.counts for head in layer) > 2**31
     assert all(0 <= p < 100 for layer in packed.entries.positions for head in layer for p in head)
+
+
+@pytest.mark.parametrize("dtype", [torch.float8_e4m3fn, torch.float8_e5m2], ids=str)
+def test_proposals_see_an_fp8_pools_keys_and_values_with_their_scales(monkeypatch, dtype):
+    geometry, seen = replace(GEOMETRY, itemsize=1), []
+    stored = torch.randn(
+        13, geometry.slots_per_block, 64, generator=torch.Generator().manual_seed(0)
+    ).to(dtype)
+    scales = torch.tensor([[0.5, 3], [2, 0.25], [7, 1.5]])
+    keydiff = type(installed()["keydiff"])
+    monkeypatch.setattr(keydiff, "reads", Reads.KEYS | Reads.VALUES | Reads.NORMS)
+    monkeypatch.setattr(keydiff, "log_score", lambda _, each: seen.append(each) or each.key_norms)
+    monkeypatch.setattr(packing, "_SLAB_ENTRIES", 400)  # two layers, and then one
+    planned = plan(Ask(options=Options(budget=40, proposal="keydiff")), 101, 1, geometry)
+    tables = ArenaTables.empty(2, 8, geometry, torch.device("cpu"))
+    store = ArenaStore(tables, kernels.load("cpu"), Shard(geometry))
+    order = Evict(planned.options, planned.evictions[0], TAIL, ARENA, ticket=0)
+    store.evict("request", 0, order, Pool.over(stored, geometry, scales))
+
+    paged = stored.float()[TAIL].view(7, 3, 2, 16, 2, 32).permute(1, 4, 2, 0, 3, 5).flatten(3, 4)
+    expected = paged[..., :100, :] * scales[..., None, None, None]
+    found = torch.stack([torch.cat((each.keys, each.values)) for each in seen])
+    norms = torch.stack([torch.cat((each.key_norms, each.value_norms)) for each in seen])
+    torch.testing.assert_close((found, norms), (expected, expected.norm(dim=-1)))
+
+
+def test_warm_up_takes_the_pools_type_apart_from_the_queries(monkeypatch):
+    cpu, types = kernels.load("cpu"), []
+    for name in ("write", "score", "prefill", "decode"):
+        monkeypatch.setattr(
+            cpu, name, lambda pool, _, given, *rest: types.append((pool.entries.dtype, given.dtype))
+        )
+    shard, fp8 = Shard(replace(GEOMETRY, itemsize=1)), torch.float8_e4m3fn
+    warm_up(cpu, shard, torch.zeros(4, 32), Logits(1), 0, Options(), pool_dtype=fp8)
+    assert set(types) == {(fp8, torch.float32)}
