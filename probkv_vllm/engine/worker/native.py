@@ -104,6 +104,7 @@ def _flash_version(head_size: int, dtype: torch.dtype) -> int | None:
 def _pages(pool: Pool, layer: int) -> list[Tensor]:
     """A layer's keys and values as vLLM's kernels take them: [blocks, block_size, heads, size]."""
     geometry = pool.geometry
-    by_layer = pool.entries.unflatten(1, (geometry.layers, geometry.kv_heads, geometry.block_size))
+    used = pool.entries[:, : geometry.heads * geometry.block_size]
+    by_layer = used.unflatten(1, (geometry.layers, geometry.kv_heads, geometry.block_size))
     halves = by_layer[:, layer].transpose(1, 2).split(geometry.head_size, dim=-1)
     return [canonicalize_singleton_dim_strides(half) for half in halves]

@@ -23,6 +23,7 @@ from probkv_vllm.cache.warmup import Widths, warm_up
 from probkv_vllm.engine import compat
 from probkv_vllm.engine.config import geometry_of, kernel_family
 from probkv_vllm.engine.names import MANAGER_CLASS
+from probkv_vllm.engine.support import FP8_TYPES
 from probkv_vllm.engine.worker.layers import drafts_in_long_blocks, is_recurrent, packed_modules
 from probkv_vllm.engine.worker.memory import set_aside
 from probkv_vllm.engine.worker.metadata import MetadataBuilder, Probes, Rows
@@ -68,11 +69,8 @@ class EvictingWorker(Worker):
             no_replay=self._probes.no_replay,
             draft_layers=tuple(drafts),
         )
-        return (
-            layers
-            | drafts
-            | {name: replace(layers[name], manager_config=manager) for name in packed}
-        )
+        ours = {name: replace(layers[name], manager_config=manager) for name in packed}
+        return layers | drafts | ours
 
     def initialize_from_config(self, kv_cache_config: KVCacheConfig) -> None:
         super().initialize_from_config(kv_cache_config)
@@ -184,7 +182,8 @@ class EvictingWorker(Worker):
         size = (attention.num_heads, attention.head_size)
         query = torch.zeros(size, dtype=self.model_config.dtype, device=self.device)
         family = kernels.load(kernel_family(self.device))
-        warm_up(family, self._shard(), query, attention.logits, tokens, options, widths)
+        fp8 = FP8_TYPES.get(attention.kv_cache_dtype)
+        warm_up(family, self._shard(), query, attention.logits, tokens, options, widths, fp8)
 
 
 def _gather_heads(group: Any, tensor: torch.Tensor) -> torch.Tensor:
