@@ -51,7 +51,6 @@ SEAMS = [
     ("vllm.platforms.interface:Platform", "check_and_update_config", "vllm_config"),
     ("vllm.platforms.interface:Platform", "get_attn_backend_cls", "selected_backend"),
     ("vllm.platforms.interface:Platform", "get_kv_cache_config_builder_cls", "vllm_config"),
-    ("vllm.v1.core:kv_cache_planning", "_bucket_layers", "layer_configs"),
 ]
 
 

@@ -182,8 +182,8 @@ class EvictingWorker(Worker):
         size = (attention.num_heads, attention.head_size)
         query = torch.zeros(size, dtype=self.model_config.dtype, device=self.device)
         family = kernels.load(kernel_family(self.device))
-        fp8 = FP8_TYPES.get(attention.kv_cache_dtype)
-        warm_up(family, self._shard(), query, attention.logits, tokens, options, widths, fp8)
+        shard, fp8 = self._shard(), FP8_TYPES.get(attention.kv_cache_dtype)
+        warm_up(family, shard, query, attention.logits, tokens, options, widths, pool_dtype=fp8)
 
 
 def _gather_heads(group: Any, tensor: torch.Tensor) -> torch.Tensor:
