@@ -9,13 +9,13 @@ import torch
 from triton.runtime.jit import JITFunction
 
 from probkv_vllm.kernels import gpu
-from probkv_vllm.kernels.gpu import decoding, prefilling, spec
+from probkv_vllm.kernels.gpu import attending, division, spec
 from probkv_vllm.kernels.gpu.storage import clear_last_pages
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.tools.doctor import serving
 from probkv_vllm.tools.doctor.cases import build
 from probkv_vllm.tools.doctor.checks import CHECKS
-from probkv_vllm.tools.doctor.compiling import launch_all
+from probkv_vllm.tools.doctor.compiling import compiling_for, launch_all
 from probkv_vllm.tools.doctor.rows import Row, Shape, echo, replay
 
 SMALL = Shape(kv_heads=2, group=3, head_size=16)
@@ -25,9 +25,9 @@ MAP_NORESERVE = 0x4000  # Linux's; Python names it from 3.13.
 
 @pytest.fixture
 def fresh_specs():
-    spec.spec_of.cache_clear()
+    spec._spec.cache_clear()
     yield
-    spec.spec_of.cache_clear()
+    spec._spec.cache_clear()
 
 
 @pytest.mark.parametrize("tiles", [(128, 32), (64, 16), (16, 16)])
@@ -64,15 +64,6 @@ def test_probes_cross_many_tiles(kernel, gpu_device):
     assert CHECKS[kernel](gpu, build(SMALL, torch.float32, gpu_device, serving.PROBED_ROWS)).passed
 
 
-def test_decode_takes_longer_splits_when_scratch_is_short(gpu_device, monkeypatch):
-    case = build(SMALL, torch.float32, gpu_device, serving.LONG_ROWS)
-    room = 2 * len(case.rows) * SMALL.kv_heads * SMALL.group
-    whole = decoding.Scratch(*(t.clone().fill_(7) for t in decoding._scratch(gpu_device, 16)))
-    monkeypatch.setattr(decoding, "_scratch", lambda *_: whole._make(t[:room] for t in whole))
-    assert CHECKS["decode"](gpu, case).passed
-    assert all((t[:room] != 7).any() and (t[room:] == 7).all() for t in whole)
-
-
 def test_a_padding_row_ignores_the_live_state_that_it_names(gpu_device):
     case = build(SMALL, torch.float32, gpu_device, [Row(1, 40, (0, 33), (9,)), Row(0, 0)])
     case.batch.states[1] = case.batch.states[0]
@@ -80,7 +71,7 @@ def test_a_padding_row_ignores_the_live_state_that_it_names(gpu_device):
 
 
 def test_prefill_finds_rows_beyond_its_first_search(interpreter, monkeypatch):
-    monkeypatch.setattr(prefilling, "SEARCH_TILE", 2)
+    monkeypatch.setattr(division, "SEARCH_TILE", 2)
     rows = [Row(1, 9), Row(50, 50), Row(0, 0), Row(1, 20), Row(2, 5), Row(43, 44), Row(7, 30)]
     assert CHECKS["prefill"](gpu, build(SMALL, torch.float32, interpreter, rows)).passed
 
@@ -165,21 +156,17 @@ def test_decode_survives_capture_and_replay(gpu_device, monkeypatch):
 
 
 def test_every_batch_size_and_pool_shares_one_bounded_scratch(fresh_specs, monkeypatch):
-    seen = []
+    seen = {}
 
-    def record(kernel, *args, grid, **_):
-        if kernel is decoding._decode:
-            splits, kv_heads, rows = grid
-            seen.append((args[-2], splits, splits * kv_heads * 16 * rows))
+    def record(kernel, *args, **_):
+        if kernel is attending._attend:
+            seen[id(args[3])] = sum(each.nbytes for each in args[3])
 
-    monkeypatch.setattr(JITFunction, "run", record)
-    monkeypatch.setattr(spec, "_tiles", lambda *_: spec.Tiles(16, 16, warps=4, stages=1))
+    monkeypatch.setattr(spec, "INTERPRETED_PROGRAMS", 132)  # an H200's multiprocessors
     # A meta tensor has no values, so a launcher that waited for one would raise.
-    with torch.device("meta"):
+    with compiling_for("sm_90"), monkeypatch.context() as patch:
+        patch.setattr(JITFunction, "run", record)
         for rows in (2048, 128, 2):
-            launch_all(Shape(kv_heads=8, group=16, head_size=256), torch.bfloat16, rows=rows)
-    scratch = seen[0][0]
-    assert [splits for _, splits, _ in seen] == [1, 4, 64]
-    assert all(other is scratch for other, _, _ in seen)
-    assert all(results <= len(scratch.outputs) for _, splits, results in seen if splits > 1)
-    assert sum(t.nbytes for t in scratch) < 33 << 20
+            launch_all(Shape(kv_heads=8, group=16, head_size=128), torch.bfloat16, rows=rows)
+    assert len(seen) == 2  # decode's and prefill's
+    assert sum(seen.values()) < 24 << 20

@@ -1,5 +1,8 @@
 """Every Triton kernel compiles, as its launcher would have it, for GPUs that are not here."""
 
+import re
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -13,8 +16,8 @@ from probkv_vllm.tools.doctor.compiling import (
 from probkv_vllm.tools.doctor.rows import Shape
 
 KERNELS = [
-    *("write", "decode", "merge", "prefill", "denominators", "sums"),
-    *("probe_masses", "probe_sums", "norms", "pack", "clear"),
+    *("write", "bundle_rows", "divide", "decode", "merge", "divide", "prefill"),
+    *("denominators", "sums", "probe_masses", "probe_sums", "norms", "pack", "clear"),
 ]
 
 
@@ -39,18 +42,46 @@ def test_unusual_shapes_fit(target, shape, dtype):
     assert max(use.shared for use in resources) <= TARGETS[target].shared_limit
 
 
-def test_no_layer_or_batch_size_compiles_a_kernel_again():
+@pytest.mark.parametrize(
+    "shape",
+    [
+        Shape(4, 4, 128, block_size=544, fp8=torch.float8_e4m3fn, drafts=3),
+        Shape(8, 8, 64, window=128, sinks=True, images=True),
+    ],
+    ids=["fp8-drafts", "window-sinks"],
+)
+def test_fp8_drafts_windows_and_sinks_do_not_spill_on_hopper(shape):
+    resources = compile_kernels("sm_90", shape, torch.bfloat16, only=("_write", "_attend"))
+    assert [use.spilled for use in resources] == [0, 0, 0]
+
+
+def test_a_hopper_multiprocessor_holds_as_many_decode_programs_as_it_is_given():
+    decode, _ = compile_kernels("sm_90", *USUAL[0], only=["_attend"])
+    assert 2 * (decode.shared + 1024) <= 228 * 1024
+    assert 2 * 32 * decode.warps * decode.registers <= 2**16
+
+
+def test_no_layer_batch_size_or_image_compiles_a_kernel_again():
+    shape, dtype = USUAL[0]
     with compiling_for("sm_90") as compiled:
         # Left to itself, Triton specialises on integers that are 1 or a multiple of 16.
         for layer, rows in [(0, 2), (1, 32), (16, 7), (5, 1)]:
-            launch_all(*USUAL[0], layer, rows)
-    assert len({kernel.hash for kernel in compiled}) == len(KERNELS)
+            launch_all(replace(shape, images=rows == 7), dtype, layer, rows)
+    assert len({kernel.hash for kernel in compiled}) == len(KERNELS) + 1  # prefill's own merge
 
 
 def test_hot_loops_copy_entries_ahead_in_whole_vectors():
     with compiling_for("sm_80") as compiled:
         launch_all(*USUAL[0])
     for kernel in compiled:
-        if kernel.name in ("_decode", "_prefill", "_denominators", "_probe_masses", "_probe_sums"):
+        if kernel.name in ("_attend", "_denominators", "_sums", "_probe_masses", "_probe_sums"):
             assert "cp.async.cg" in kernel.asm["ptx"], kernel.name  # the 16-byte form
             assert "ld.global.b16" not in kernel.asm["ptx"], kernel.name
+
+
+def test_no_hot_loop_waits_for_a_load_on_hopper():
+    with compiling_for("sm_90", only=["_attend"]) as compiled:
+        launch_all(*USUAL[0])
+    for kernel, count in zip(compiled, (3, 4), strict=True):
+        loops = re.findall(r"^( +)\S+ = scf\.for (.*?)^\1}", kernel.asm["ttgir"], re.M | re.S)
+        assert ["tt.load" in body for _, body in loops] == [False] * count

@@ -77,8 +77,9 @@ def test_a_kernel_matches_the_reference(family, model, kernel):
         *product(["window"], ["decode", "prefill", "score"]),
     ],
 )
-def test_fp8_sinks_images_drafts_and_windows_match_the_reference(model, kernel):
-    result = CHECKS[kernel](load("cpu"), build(*FEATURES[model]))
+def test_fp8_sinks_images_drafts_and_windows_match_the_reference(family, model, kernel):
+    kernels, device = family
+    result = CHECKS[kernel](kernels, build(*FEATURES[model], device))
     assert result.passed, result
 
 

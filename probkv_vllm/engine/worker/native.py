@@ -11,6 +11,7 @@ from torch import Tensor
 from vllm.triton_utils import HAS_TRITON
 from vllm.utils.torch_utils import canonicalize_singleton_dim_strides
 from vllm.v1.attention.backends import fa_utils
+from vllm.v1.kv_cache_interface import KVQuantMode
 
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 from probkv_vllm.planning.geometry import Geometry
@@ -18,10 +19,10 @@ from probkv_vllm.planning.geometry import Geometry
 
 @dataclass(frozen=True)
 class NativePrefill:
-    """Like `Kernels.prefill`, for a step none of whose prefill rows has anything packed."""
+    """Like `Kernels.prefill`, for a step with no spans, whose prefill rows have nothing packed."""
 
     name: str
-    attention: Callable[..., Any]  # FlashAttention and its Triton twin share their keywords
+    attention: Callable[..., Any]  # FlashAttention and its Triton twin share most keywords
     clear_last_pages: Callable[[Pool, int, Batch], None] | None = None
 
     def __call__(
@@ -34,21 +35,22 @@ class NativePrefill:
         out: Tensor,
         max_seq_len: int,
     ) -> None:
-        # Padding rows come last, so here every decode row has its one token.
         decodes, rows = batch.decodes, len(batch.seq_lens) - batch.decodes
         if not rows:
             return
         if self.clear_last_pages:
             self.clear_last_pages(pool, layer, batch)
+        first = decodes * batch.decode_queries  # Padding rows come last, so none is among these.
         # Given one query a row, FlashAttention 2 reshapes them by row: padding must be left out.
-        tokens = slice(decodes, decodes + rows * batch.max_query_len)
+        tokens = slice(first, first + rows * batch.max_query_len)
+        key_scale, value_scale = (None, None) if pool.scales is None else pool.scales[layer]
         keys, values = _pages(pool, layer)
         self.attention(
             q=query[tokens],
             k=keys,
             v=values,
             out=out[tokens],
-            cu_seqlens_q=batch.query_starts[decodes:] - decodes if decodes else batch.query_starts,
+            cu_seqlens_q=batch.query_starts[decodes:] - first if decodes else batch.query_starts,
             max_seqlen_q=batch.max_query_len,
             seqused_k=batch.seq_lens[decodes:],
             max_seqlen_k=max_seq_len,
@@ -56,36 +58,45 @@ class NativePrefill:
             softmax_scale=logits.scale,
             softcap=logits.softcap,
             causal=True,
-            window_size=[-1, -1],
+            window_size=[logits.window - 1, 0] if logits.window else [-1, -1],
             q_descale=None,
-            k_descale=None,
-            v_descale=None,
+            k_descale=key_scale,
+            v_descale=value_scale,
+            **({} if logits.sinks is None else {"sinks": logits.sinks}),
         )
 
 
 def native_prefill(
     geometry: Geometry, dtype: torch.dtype, logits: Logits | None = None
 ) -> NativePrefill | None:
-    """FlashAttention where it serves this GPU and shape, or else vLLM's Triton kernel.
+    """FlashAttention where it serves this GPU and layer, or else vLLM's Triton kernel.
 
-    None if vLLM has found no GPU for Triton, or would lose precision. Call this while vLLM's config
-    is current, as in a layer's constructor, so that the user's FlashAttention version holds.
+    `dtype` is the queries'. None if vLLM has found no GPU for Triton, or would lose precision.
+    Call this while vLLM's config is current, so that the user's FlashAttention version holds.
     """
-    if geometry.itemsize == 1 or (logits and (logits.window or logits.sinks is not None)):
-        return None
     if not HAS_TRITON or _rounds_to_tf32(dtype):
         return None
-    if version := _flash_version(geometry.head_size, dtype):
+    fp8, version = geometry.itemsize == 1, _flash_version(geometry.head_size, dtype)
+    window, sinks = (logits.window, logits.sinks is not None) if logits else (0, False)
+    takes_sinks = version in (3, 4) and dtype == torch.bfloat16
+    # FlashAttention takes fp8 entries only with fp8 queries, and loads whole tiles at a window's
+    # edge, where stale pages may hold NaN.
+    if version and not fp8 and not window and (takes_sinks or not sinks):
         from probkv_vllm.kernels.gpu.storage import clear_last_pages
 
         # FlashAttention 3 may load a whole last page and multiply its unused values by 0. In a
         # block that was once an arena's, those can be bookkeeping that reads as NaN.
-        flash = partial(fa_utils.flash_attn_varlen_func, fa_version=version)
+        flash = partial(_flash_attention, fa_version=version)
         return NativePrefill(f"FlashAttention {version}", flash, clear_last_pages)
 
     from vllm.v1.attention.ops.triton_unified_attention import unified_attention
 
-    return NativePrefill("vLLM's Triton attention", unified_attention)
+    mode = KVQuantMode.FP8_PER_TENSOR if fp8 else KVQuantMode.NONE
+    return NativePrefill("vLLM's Triton attention", partial(unified_attention, kv_quant_mode=mode))
+
+
+def _flash_attention(q: Tensor, sinks: Tensor | None = None, **rest: Any) -> None:
+    fa_utils.flash_attn_varlen_func(q=q, s_aux=None if sinks is None else sinks.to(q.dtype), **rest)
 
 
 def _rounds_to_tf32(dtype: torch.dtype) -> bool:

@@ -1,15 +1,15 @@
-"""Device code that finds a request's entries in the pool, and its queries in the step."""
+"""Device code that finds a request's entries in the pool."""
 
 from typing import NamedTuple
 
 import triton
 import triton.language as tl
 
-from probkv_vllm.kernels.layout import Batch, Pool
+from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
 
 class Step(NamedTuple):
-    """A `Pool` and a `Batch`, as one kernel argument."""
+    """A `Pool`, a `Batch` and a layer's sinks, as one kernel argument."""
 
     entries: tl.tensor
     log_weights: tl.tensor
@@ -25,10 +25,15 @@ class Step(NamedTuple):
     runs_stride: tl.tensor
     arenas: tl.tensor
     arenas_stride: tl.tensor
+    # In place of a missing tensor is another of its type, which is never read.
+    scales: tl.tensor
+    sinks: tl.tensor
+    spans: tl.tensor
+    has_spans: tl.tensor  # Not a constant, or the first image would wait for the compiler.
 
 
-def step_of(pool: Pool, batch: Batch) -> Step:
-    packed = batch.packed
+def step_of(pool: Pool, batch: Batch, logits: Logits | None = None) -> Step:
+    packed, sinks = batch.packed, logits.sinks if logits else None
     return Step(
         pool.entries,
         pool.log_weights,
@@ -44,6 +49,10 @@ def step_of(pool: Pool, batch: Batch) -> Step:
         packed.runs.stride(2),
         packed.arenas,
         packed.arenas.stride(0),
+        pool.log_weights if pool.scales is None else pool.scales,
+        pool.log_weights if sinks is None else sinks,
+        packed.holes if batch.spans is None else batch.spans,
+        batch.spans is not None,
     )
 
 
@@ -59,6 +68,7 @@ class Context(NamedTuple):
     runs: tl.tensor  # the head's (end, shift) in each arena
     segments: tl.tensor
     packed_length: tl.tensor
+    key_scale: tl.tensor
 
 
 @triton.jit
@@ -81,6 +91,7 @@ def context_of(
         step.runs + (state * shape.heads + head) * step.runs_stride,
         tl.load(step.segments + state),
         tl.load(step.lengths + state * shape.heads + head),
+        tl.load(step.scales + 2 * layer) if shape.fp8 else tl.full([], 1, tl.float32),
     )
 
 
@@ -133,19 +144,3 @@ def vectors(starts: tl.tensor, live: tl.tensor, shape: tl.constexpr) -> tuple[tl
 def keys_at(step: Step, slots: tl.tensor, live: tl.tensor, shape: tl.constexpr) -> tl.tensor:
     sources, mask = vectors(step.entries + slots * (2 * shape.head_size), live, shape)
     return tl.load(sources, mask, other=0.0)
-
-
-@triton.jit
-def query_vectors(
-    base: tl.tensor,
-    stride: tl.tensor,
-    first_token: tl.tensor,
-    kv_head: tl.tensor,
-    pairs: tl.tensor,
-    live: tl.tensor,
-    spec: tl.constexpr,
-) -> tuple[tl.tensor, tl.tensor]:
-    """`vectors` in `query` or `out`. Pair n is head `n % group` of token `n // group`."""
-    tokens = (first_token + pairs // spec.group).to(tl.int64)
-    heads = kv_head * spec.group + pairs % spec.group
-    return vectors(base + tokens * stride + heads * spec.shape.head_size, live, spec.shape)

@@ -17,19 +17,13 @@ from probkv_vllm.kernels.gpu.addressing import (
     keys_at,
     packed_slots,
     paged_slots,
-    query_vectors,
     shifts_of,
     step_of,
 )
-from probkv_vllm.kernels.gpu.softmax import (
-    FLOOR,
-    Softmax,
-    attend_pages,
-    corrected,
-    empty_softmax,
-    logits_of,
-)
+from probkv_vllm.kernels.gpu.queries import Sight, queries_at, query_heads, sight_of
+from probkv_vllm.kernels.gpu.softmax import LOG2_E, Softmax, fused, logits_of, new_softmax, soften
 from probkv_vllm.kernels.gpu.spec import SMALLEST_DOT, spec_of
+from probkv_vllm.kernels.gpu.sweeps import attend_pages
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Probing
 from probkv_vllm.planning.geometry import ceil_div
 
@@ -61,10 +55,10 @@ def probe(
     heads, sums = len(probing.tasks) * pool.geometry.kv_heads, probing.sums[layer]
     if not (heads and probing.max_queries and probing.max_columns):
         return
-    spec = spec_of("score", pool.geometry, query.shape[1], logits, query.device)
+    spec = spec_of("score", pool.geometry, query, logits)
     query_tiles = ceil_div(probing.max_queries * spec.group, spec.tiles.queries)
     log_masses = sums.new_empty(heads, query_tiles * spec.tiles.queries)
-    common = (step_of(pool, batch), probing.tasks, layer, probes, probes.stride(0))
+    common = (step_of(pool, batch, logits), probing.tasks, layer, probes, probes.stride(0))
     _probe_masses[query_tiles, heads](
         *common, log_masses, query, query.stride(0), spec, **spec.options
     )
@@ -100,9 +94,14 @@ def _task_of(
 
 @triton.jit
 def _attend_sinks(
-    probes: tl.tensor, step: Step, context: Context, segment_start: tl.tensor, spec: tl.constexpr
+    softmax: Softmax,
+    probes: tl.tensor,
+    step: Step,
+    context: Context,
+    segment_start: tl.tensor,
+    spec: tl.constexpr,
 ) -> Softmax:
-    """Start a softmax with a head's first entries, which may lie in any of its three parts."""
+    """Add a head's first entries, which may lie in any of its three parts."""
     entries = tl.arange(0, SINK_TILE)
     live = entries < tl.minimum(SINKS, context.packed_length + segment_start)
     packed = entries - context.hole_start
@@ -115,10 +114,11 @@ def _attend_sinks(
     slots = tl.where(in_pages, paged_slots(context, indices, in_pages, spec.shape), slots)
     log_weights = tl.where(in_pages, 0.0, log_weights)
 
-    logits = logits_of(probes, keys_at(step, slots, live, spec.shape), spec)
-    logits = corrected(logits, log_weights[None, :])
-    peak = tl.maximum(tl.max(logits, 1), FLOOR)
-    return Softmax(peak, tl.sum(tl.exp2(logits - peak[:, None]), 1), empty_softmax(spec).weighted)
+    keys = keys_at(step, slots, live, spec.shape).to(probes.dtype)
+    logits, factor = logits_of(probes, keys, context, spec)
+    logits = fused(logits, factor, log_weights[None, :])
+    peak, mass, _, _ = soften(softmax.peak, softmax.mass, logits, 1.0)
+    return Softmax(peak, mass, softmax.weighted)
 
 
 @triton.jit(do_not_specialize=["tasks", "layer"])
@@ -143,19 +143,16 @@ def _probe_masses(
 
     pairs = tile * spec.tiles.queries + tl.arange(0, spec.tiles.queries)
     live, kv_head = pairs < tokens * spec.group, head % spec.shape.kv_heads
-    sources, mask = query_vectors(probes, probes_stride, first_token, kv_head, pairs, live, spec)
-    asking = tl.load(sources, mask, other=0.0)
-    softmax = _attend_sinks(asking, step, context, start, spec)
-    last_seen = tl.full([spec.tiles.queries], -1, tl.int32) + end
-    softmax = attend_pages(softmax, asking, last_seen, step, context, start, end, True, False, spec)
+    asking = queries_at(probes, probes_stride, first_token, kv_head, pairs, live, spec)
+    softmax = new_softmax(step, query_heads(kv_head, pairs, spec), True, spec)
+    softmax = _attend_sinks(softmax, asking, step, context, start, spec)
+    sight = Sight(pairs * 0, pairs * 0 + end - 1)
+    softmax = attend_pages(softmax, asking, sight, step, context, start, end, False, spec)
 
-    sources, mask = query_vectors(query, query_stride, first_token, kv_head, pairs, live, spec)
-    asking = tl.load(sources, mask, other=0.0)
-    last_seen = context.paged_length - tokens + tl.minimum(pairs // spec.group, tokens - 1)
-    copy_end = tl.max(last_seen, 0) + 1
-    softmax = attend_pages(
-        softmax, asking, last_seen, step, context, copy_start, copy_end, True, False, spec
-    )
+    asking = queries_at(query, query_stride, first_token, kv_head, pairs, live, spec)
+    sight = sight_of(step, context, first_token, tokens, pairs, spec)
+    copy_end = tl.max(sight.last, 0) + 1
+    softmax = attend_pages(softmax, asking, sight, step, context, copy_start, copy_end, False, spec)
     results = log_masses + head.to(tl.int64) * tl.num_programs(0) * spec.tiles.queries + pairs
     tl.store(results, softmax.peak + tl.log2(softmax.mass))
 
@@ -187,15 +184,17 @@ def _probe_sums(
     offsets = tile * held + tl.arange(0, held)
     live, kv_head = start + offsets < end, head % spec.shape.kv_heads
     keys = keys_at(step, paged_slots(context, start + offsets, live, spec.shape), live, spec.shape)
+    keys = keys.to(probes.dtype.element_ty)
     log_masses += head.to(tl.int64) * most_pairs
     total = tl.full([held], 0, tl.float32)
     # No table stands between these loads and their addresses, so three stages buffer two tiles.
     for first in tl.range(0, tokens * spec.group, streamed, num_stages=min(3, spec.tiles.stages)):
         pairs = first + tl.arange(0, streamed)
         asked = pairs < tokens * spec.group
-        rows, mask = query_vectors(probes, stride, first_token, kv_head, pairs, asked, spec)
+        asking = queries_at(probes, stride, first_token, kv_head, pairs, asked, spec)
         log_mass = tl.load(log_masses + pairs, asked, other=float("inf"))
-        log_p = logits_of(keys, tl.load(rows, mask, other=0.0), spec) - log_mass[None, :]
+        logits, factor = logits_of(keys, asking, context, spec)
+        log_p = fused(logits, factor * LOG2_E, -log_mass[None, :])
         if maximum:
             total = tl.maximum(total, tl.exp2(tl.max(log_p, 1)))
         else:

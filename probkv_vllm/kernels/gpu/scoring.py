@@ -18,25 +18,20 @@ from probkv_vllm.kernels.gpu.addressing import (
     keys_at,
     packed_slots,
     paged_slots,
-    query_vectors,
     shifts_of,
     step_of,
 )
-from probkv_vllm.kernels.gpu.softmax import (
-    FLOOR,
-    attend,
-    corrected,
-    logits_of,
-    split_length,
-    useful_splits,
-)
+from probkv_vllm.kernels.gpu.queries import queries_at, query_heads, sight_of
+from probkv_vllm.kernels.gpu.softmax import FLOOR, LOG2_E, fused, logits_of, new_softmax
 from probkv_vllm.kernels.gpu.spec import spec_of
+from probkv_vllm.kernels.gpu.sweeps import attend
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
 from probkv_vllm.planning.geometry import ceil_div
 
 # A window is only a few tiles of queries, too few to fill a GPU unless their entries are split.
 # The number is fixed so that a sum's rounding does not depend on the rest of the batch.
 SPLITS = 8
+SHORTEST_SPLIT = tl.constexpr(256)
 
 
 class Task(NamedTuple):
@@ -56,12 +51,13 @@ def score(
     weights, sums = scoring.query_weights, scoring.sums[layer]
     if not (tasks and scoring.max_queries):
         return
-    spec = spec_of("score", pool.geometry, query.shape[1], logits, query.device)
+    spec = spec_of("score", pool.geometry, query, logits)
     query_tiles = ceil_div(scoring.max_queries * spec.group, spec.tiles.queries)
     pairs = query_tiles * spec.tiles.queries
-    common = (step_of(pool, batch), scoring.tasks, layer, query, query.stride(0))
+    common = (step_of(pool, batch, logits), scoring.tasks, layer, query, query.stride(0))
 
-    splits = min(SPLITS, useful_splits(pool, batch))
+    longest = batch.block_table.shape[1] * pool.geometry.block_size
+    splits = min(SPLITS, ceil_div(longest, SHORTEST_SPLIT.value))
     shape = (tasks, kv_heads, splits, pairs)
     peaks, masses = sums.new_full(shape, FLOOR.value), sums.new_zeros(shape)
     _denominators[query_tiles, splits, tasks * kv_heads](
@@ -104,7 +100,7 @@ def _denominators(
     tile, split, head = tl.program_id(0), tl.program_id(1), tl.program_id(2)
     context, first_token, tokens, _, _ = _task_of(step, tasks, head, layer, spec.shape)
     entries = context.packed_length + context.paged_length
-    length = split_length(entries, tl.num_programs(1))
+    length = ((entries - 1) // (tl.num_programs(1) * SHORTEST_SPLIT) + 1) * SHORTEST_SPLIT
     start, first_pair = split * length, tile * spec.tiles.queries
     if (start >= entries) | (first_pair >= tokens * spec.group):
         return
@@ -112,11 +108,13 @@ def _denominators(
     pairs = first_pair + tl.arange(0, spec.tiles.queries)
     live = pairs < tokens * spec.group
     kv_head = head % spec.shape.kv_heads
-    sources, mask = query_vectors(query, stride, first_token, kv_head, pairs, live, spec)
-    queries = tl.load(sources, mask, other=0.0)
-    last_seen = context.paged_length - tokens + tl.minimum(pairs // spec.group, tokens - 1)
-    end = tl.minimum(start + length, context.packed_length + tl.max(last_seen, 0) + 1)
-    softmax = attend(queries, last_seen, step, context, start, end, True, False, spec)
+    queries = queries_at(query, stride, first_token, kv_head, pairs, live, spec)
+    sight = sight_of(step, context, first_token, tokens, pairs, spec)
+    end = tl.minimum(start + length, context.packed_length + tl.max(sight.last, 0) + 1)
+    if spec.window:
+        start = tl.maximum(start, tl.min(sight.first, 0))
+    softmax = new_softmax(step, query_heads(kv_head, pairs, spec), split == 0, spec)
+    softmax = attend(softmax, queries, sight, step, context, start, end, False, spec)
     part = (head * tl.num_programs(1) + split).to(tl.int64)
     results = part * tl.num_programs(0) * spec.tiles.queries + pairs
     tl.store(peaks + results, softmax.peak)
@@ -159,29 +157,35 @@ def _sums(
         places = indices + shifts_of(context, indices)
         slots, log_weights = packed_slots(step, context, places, live, spec.shape)
         columns = tail_column - context.packed_length + indices
-        first_seer = tl.full([held], 0, tl.int32)
+        indices = tl.full([held], -1, tl.int32)  # in everyone's sight
     else:
         indices = tail_start + tail_tile * held + tl.arange(0, held)
         live = indices < context.paged_length
         slots = paged_slots(context, indices, live, spec.shape)
         log_weights = tl.where(live, 0.0, -float("inf"))
         columns = tail_column - tail_start + indices
-        first_seer = tl.maximum(indices - first_query, 0) * spec.group
-    keys = keys_at(step, slots, live, spec.shape)
+    keys = keys_at(step, slots, live, spec.shape).to(query.dtype.element_ty)
 
     kv_head = head % spec.shape.kv_heads
     first_result = head.to(tl.int64) * most_pairs
     total = tl.full([held], 0, tl.float32)
-    for first in range(tl.min(first_seer, 0) // streamed * streamed, tokens * spec.group, streamed):
-        pairs = first + tl.arange(0, streamed)
+    blind = tl.where(step.has_spans, 0, tl.maximum(tl.min(indices, 0) - first_query, 0))
+    first = blind * spec.group // streamed * streamed
+    stages: tl.constexpr = min(3, spec.tiles.stages)
+    for passed in tl.range(0, tokens * spec.group - first, streamed, num_stages=stages):
+        pairs = first + passed + tl.arange(0, streamed)
         asked = pairs < tokens * spec.group
-        rows, row_mask = query_vectors(query, stride, first_token, kv_head, pairs, asked, spec)
+        queries = queries_at(query, stride, first_token, kv_head, pairs, asked, spec)
         peak = tl.load(peaks + first_result + pairs, asked, other=float("inf"))
         mass = tl.load(masses + first_result + pairs, asked, other=1.0)
         weights = tl.load(query_weights + first_token + pairs // spec.group, asked, other=0.0)
-        logits = logits_of(keys, tl.load(rows, row_mask, other=0.0), spec)
-        logits = corrected(logits, log_weights[:, None]) - peak[None, :]
-        logits = tl.where(pairs[None, :] >= first_seer[:, None], logits, -float("inf"))
+        logits, factor = logits_of(keys, queries, context, spec)
+        logits = fused(fused(logits, factor, log_weights[:, None]), LOG2_E, -peak[None, :])
+        sight = sight_of(step, context, first_token, tokens, pairs, spec)
+        seen = indices[:, None] <= sight.last[None, :]
+        if spec.window:
+            seen &= indices[:, None] >= sight.first[None, :]
+        logits = tl.where(seen, logits, -float("inf"))
         total += tl.sum(tl.exp2(logits) * (weights / mass)[None, :], 1)
     targets = sums + kv_head.to(tl.int64) * sums_stride + columns
     tl.store(targets, tl.load(targets, live) + total / spec.group, live)

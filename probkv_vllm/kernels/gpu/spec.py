@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import torch
 import triton
+from torch import Tensor
 
 from probkv_vllm.kernels.layout import Logits
 from probkv_vllm.planning.geometry import Geometry
@@ -14,6 +15,9 @@ Work = Literal["decode", "prefill", "score"]
 SMALLEST_DOT = 16
 # Entries that one program of a copying kernel moves, times their padded head size.
 COPY_ELEMENTS = 4096
+# Pairs in a tile of decode, times the padded head size: as many sums as its registers hold.
+MOST_DECODE_ELEMENTS = 4096
+INTERPRETED_PROGRAMS = 5
 
 
 class Shape(NamedTuple):
@@ -29,13 +33,29 @@ class Shape(NamedTuple):
     origins_stride: int
     log_weights_stride: int
     copy_tile: int
+    fp8: bool
 
 
 class Tiles(NamedTuple):
-    queries: int  # (token, query head) pairs, so that a group shares each entry that it loads
+    queries: int  # pairs of a token and a query head
     entries: int
     warps: int
     stages: int
+    resident: int = 1  # programs that a multiprocessor has room for
+    registers: int | None = None  # of a thread, where the compiler would take too many for that
+
+
+class Tuning(NamedTuple):
+    """Choices that only a GPU can settle. `probkv bench kernels` times others beside these."""
+
+    waves: int = 1  # of programs, among which a step is divided
+    decode_pairs: int = SMALLEST_DOT  # in a tile at least: more make larger bundles
+    bundles: bool = True
+    crowded: bool = False  # three decode programs to a multiprocessor, which spill a little
+    cut_below: int = 4  # A prefill of more tiles than this for each program leaves them whole.
+
+
+TUNING = Tuning()
 
 
 class Spec(NamedTuple):
@@ -46,10 +66,17 @@ class Spec(NamedTuple):
     group: int
     scale: float
     softcap: float
+    window: int
+    sinks: bool
+    decode_queries: int  # 0 unless the work is decode
+    bundle: int  # the most decode rows whose queries share a tile
+    programs: int
+    cut_below: int
 
     @property
     def options(self) -> dict[str, int]:
-        return {"num_warps": self.tiles.warps, "num_stages": self.tiles.stages}
+        limit = {"maxnreg": self.tiles.registers} if self.tiles.registers else {}
+        return {"num_warps": self.tiles.warps, "num_stages": self.tiles.stages, **limit}
 
 
 @cache
@@ -67,37 +94,77 @@ def shape_of(geometry: Geometry) -> Shape:
         origins_stride=block_bytes // 8,
         log_weights_stride=block_bytes // 4,
         copy_tile=COPY_ELEMENTS // width,
+        fp8=geometry.itemsize == 1,
     )
 
 
-@cache
 def spec_of(
-    work: Work, geometry: Geometry, query_heads: int, logits: Logits, device: torch.device
+    work: Work,
+    geometry: Geometry,
+    query: Tensor,
+    logits: Logits,
+    decode_queries: int = 0,
+    tuning: Tuning = TUNING,
 ) -> Spec:
-    shape, group = shape_of(geometry), query_heads // geometry.kv_heads
-    tiles = _tiles(work, shape.width, geometry.itemsize, device)
+    queries = query.shape[1] // geometry.kv_heads, query.itemsize, query.device
+    numbers = logits.scale, logits.softcap, logits.window, logits.sinks is not None
+    return _spec(work, geometry, *queries, *numbers, decode_queries, tuning)
+
+
+@cache
+def _spec(
+    work: Work,
+    geometry: Geometry,
+    group: int,
+    itemsize: int,
+    device: torch.device,
+    scale: float,
+    softcap: float,
+    window: int,
+    sinks: bool,
+    decode_queries: int,
+    tuning: Tuning,
+) -> Spec:
+    shape, bundle = shape_of(geometry), 1
+    tiles = _tiles(work, shape.width, itemsize, device, tuning.crowded)
     if work == "decode":
-        tiles = tiles._replace(queries=max(SMALLEST_DOT, triton.next_power_of_2(group)))
-    return Spec(shape, tiles, group, float(logits.scale), float(logits.softcap))
+        pairs = decode_queries * group
+        fitted = min(triton.next_power_of_2(pairs), MOST_DECODE_ELEMENTS // shape.width)
+        tiles = tiles._replace(queries=max(tuning.decode_pairs, fitted))
+        if tuning.bundles and not window:
+            bundle = max(1, tiles.queries // pairs)
+    programs = _multiprocessors(device) * tiles.resident * tuning.waves
+    logits = float(scale), float(softcap), window, sinks
+    return Spec(shape, tiles, group, *logits, decode_queries, bundle, programs, tuning.cut_below)
 
 
-def _tiles(work: Work, width: int, itemsize: int, device: torch.device) -> Tiles:
+def _multiprocessors(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).multi_processor_count
+    return INTERPRETED_PROGRAMS
+
+
+def _tiles(work: Work, width: int, itemsize: int, device: torch.device, crowded: bool) -> Tiles:
     """Sized by what `probkv doctor --compile` shows of registers and shared memory."""
     if device.type == "cpu":
         # The interpreter pays by the operation, whatever its size.
         return Tiles(queries=128, entries=128, warps=1, stages=1)
     if itemsize == 4:
         # Exact float32 products do without tensor cores, and keep their operands in registers.
-        return Tiles(queries=16, entries=16, warps=4, stages=1)
+        return Tiles(queries=16, entries=16, warps=4, stages=1, resident=2)
 
     target = triton.runtime.driver.active.get_current_target()
     narrowing = max(1, width // 128)
     if target.backend != "cuda" or target.arch < 80:
         # 64 KiB of shared memory, and no asynchronous copies to fill more buffers with.
-        return Tiles(queries=64 // narrowing, entries=32, warps=4, stages=1)
+        return Tiles(queries=64 // narrowing, entries=32, warps=4, stages=1, resident=2)
     # A tile's address comes from a table, which takes half of the stages: five buffer two tiles.
     if work == "decode":
-        return Tiles(queries=SMALLEST_DOT, entries=64 // narrowing, warps=4, stages=5)
+        tiles = Tiles(queries=SMALLEST_DOT, entries=64 // narrowing, warps=4, stages=5, resident=2)
+        if target.arch not in (90, 100):
+            return tiles
+        # Either way a multiprocessor has six tiles on their way.
+        return tiles._replace(resident=3, registers=168) if crowded else tiles._replace(stages=7)
     if work == "score":
         return Tiles(queries=128 // narrowing, entries=64 // narrowing, warps=8, stages=5)
     if target.arch == 90:

@@ -13,8 +13,10 @@ from probkv_vllm.planning.geometry import ceil_div
 
 def write(pool: Pool, layer: int, key: Tensor, value: Tensor, slots: Tensor) -> None:
     shape = shape_of(pool.geometry)
-    _write[(ceil_div(len(slots) * shape.kv_heads, shape.copy_tile),)](
-        pool.entries, layer, key, key.stride(0), value, value.stride(0), slots, len(slots), shape
+    tokens, count = (key, key.stride(0), value, value.stride(0)), slots.shape[0]
+    most = torch.finfo(pool.entries.dtype).max
+    _write[(ceil_div(count * shape.kv_heads, shape.copy_tile),)](
+        pool.entries, pool.scales, layer, *tokens, slots, count, most, shape
     )
 
 
@@ -50,6 +52,7 @@ def _items(shape: tl.constexpr) -> tl.tensor:
 @triton.jit(do_not_specialize=["layer", "slots", "count"])
 def _write(
     entries: tl.tensor,
+    scales: tl.tensor,
     layer: tl.tensor,
     key: tl.tensor,
     key_stride: tl.tensor,
@@ -57,6 +60,7 @@ def _write(
     value_stride: tl.tensor,
     slots: tl.tensor,
     count: tl.tensor,
+    most: tl.constexpr,
     shape: tl.constexpr,
 ) -> None:
     items = _items(shape)
@@ -68,8 +72,17 @@ def _write(
     targets, mask = vectors(entries + places * (2 * shape.head_size), live, shape)
     keys, _ = vectors(key + tokens * key_stride + kv_heads * shape.head_size, live, shape)
     values, _ = vectors(value + tokens * value_stride + kv_heads * shape.head_size, live, shape)
-    tl.store(targets, tl.load(keys, mask), mask)
-    tl.store(targets + shape.head_size, tl.load(values, mask), mask)
+    keys, values = tl.load(keys, mask), tl.load(values, mask)
+    if shape.fp8:
+        keys = _scaled(keys, tl.load(scales + 2 * layer), most).to(entries.dtype.element_ty)
+        values = _scaled(values, tl.load(scales + 2 * layer + 1), most).to(keys.dtype)
+    tl.store(targets, keys, mask)
+    tl.store(targets + shape.head_size, values, mask)
+
+
+@triton.jit
+def _scaled(numbers: tl.tensor, scale: tl.tensor, most: tl.constexpr) -> tl.tensor:
+    return tl.clamp(tl.div_rn(numbers.to(tl.float32), scale), -most, most)
 
 
 @triton.jit(do_not_specialize=["slots", "count"])

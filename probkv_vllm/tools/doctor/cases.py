@@ -19,6 +19,7 @@ from probkv_vllm.tools.doctor.heads import (
     chain_of,
     pool_of,
     random_head,
+    sharing,
     store_packed,
     store_paged,
 )
@@ -55,6 +56,10 @@ def build(
     kv_heads, size, stored = shape.kv_heads, shape.head_size, shape.fp8 or dtype
     geometry = Geometry(LAYERS, kv_heads, size, shape.block_size, stored.itemsize, kv_heads)
     heads = [[random_head(row, h, size, stored, random) for h in range(kv_heads)] for row in rows]
+    for r, row in enumerate(rows):
+        if row.shares:
+            pairs = zip(heads[r], heads[row.shares[0]], strict=True)
+            heads[r] = [sharing(own, other, row.shares[1]) for own, other in pairs]
 
     width = max(ceil_div(row.length, shape.block_size) for row in rows)
     chains = [chain_of(own, geometry) for own in heads]
@@ -64,14 +69,18 @@ def build(
     free = iter((1 + torch.randperm(blocks - 1, generator=random)).tolist())
     pool = blank_pool(geometry, blocks, stored, "cpu")
     table = torch.full((len(rows), width + 3), STALE_BLOCK, dtype=torch.int32)
-    segments = max(row.segments for row in rows)
+    segments = max(map(len, chains))
     packed = ArenaTables.empty(len(rows) + 1, arena_width, geometry, torch.device(device), segments)
     states = [len(rows) - r if row.hole[1] else 0 for r, row in enumerate(rows)]
+    arenas = {}
     for r, row in enumerate(rows):
         store_paged(pool, table[r], row, heads[r], free, shape.window)
         if states[r]:
-            arenas = store_packed(pool, chains[r], row, heads[r], free)
-            on_device = [(own.to(device), lengths.to(device)) for own, lengths in arenas]
+            arenas[r] = list(store_packed(pool, chains[r], row, heads[r], free))
+            if row.shares:
+                other, count = row.shares
+                arenas[r][:count] = arenas[other][:count]
+            on_device = [(own.to(device), lengths.to(device)) for own, lengths in arenas[r]]
             packed.publish(states[r], row.hole, on_device, geometry)
 
     def integers(values: Sequence[object]) -> Tensor:
@@ -95,9 +104,9 @@ def build(
     fused = 2 * torch.randn(tokens, kv_heads * (shape.group + 2), size, generator=random)
     query = fused.to(device, dtype)[:, : kv_heads * shape.group]
     pool = pool_of(pool.entries.to(device), geometry)
-    # From negligible to most of a query's attention.
-    sinks = torch.linspace(7, -2, kv_heads * shape.group, device=device) if shape.sinks else None
-    logits = Logits(size**-0.5, shape.softcap, shape.window, sinks)
+    # From most of a query's attention to next to none, and in the model's type.
+    sinks = torch.linspace(7, -2, kv_heads * shape.group).to(device, dtype).float()
+    logits = Logits(size**-0.5, shape.softcap, shape.window, sinks if shape.sinks else None)
     scoring = _scoring(rows, starts, kv_heads, device, random)
     probes = (2 * torch.randn(query.shape, generator=random)).to(device, dtype)
     probing = _probing(rows, starts, kv_heads, device, random)

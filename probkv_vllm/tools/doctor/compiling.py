@@ -8,7 +8,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from triton.compiler import CompiledKernel
 from triton.runtime.jit import JITFunction
 
 from probkv_vllm.kernels import gpu
-from probkv_vllm.kernels.gpu.spec import spec_of
+from probkv_vllm.kernels.gpu import spec
 from probkv_vllm.kernels.gpu.storage import clear_last_pages
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Probing, Scoring
 from probkv_vllm.planning.geometry import Geometry, ceil_div
@@ -84,25 +84,30 @@ def print_resources(targets: list[str], quick: bool) -> int:
     return 1 if problems else 0
 
 
-def compile_kernels(target: str, shape: Shape, dtype: torch.dtype) -> list[Resources]:
-    with compiling_for(target) as compiled:
+def compile_kernels(
+    target: str, shape: Shape, dtype: torch.dtype, only: Container[str] | None = None
+) -> list[Resources]:
+    with compiling_for(target, only) as compiled:
         launch_all(shape, dtype)
     return [_resources(kernel) for kernel in compiled]
 
 
 @contextmanager
-def compiling_for(target: str) -> Iterator[list[CompiledKernel]]:
+def compiling_for(
+    target: str, only: Container[str] | None = None
+) -> Iterator[list[CompiledKernel]]:
     """Make tensors without memory, and collect each kernel in place of launching it."""
     compiled: list[CompiledKernel] = []
     run = JITFunction.run
 
     def compile_only(kernel: JITFunction, *args: Any, **kwargs: Any) -> None:
-        compiled.append(run(kernel, *args, **{**kwargs, "warmup": True}))
+        if only is None or kernel.__name__ in only:
+            compiled.append(run(kernel, *args, **{**kwargs, "warmup": True}))
 
     driver = Mock()
     driver.get_current_device.return_value = target  # Triton keeps its kernels by device.
     driver.get_current_target.return_value = TARGETS[target].triton
-    spec_of.cache_clear()  # The meta device has stood for other targets.
+    spec._spec.cache_clear()  # The meta device has stood for other targets.
     with (
         patch.object(triton.runtime.driver, "_active", driver),
         patch.object(JITFunction, "run", compile_only),
@@ -114,12 +119,14 @@ def compiling_for(target: str) -> Iterator[list[CompiledKernel]]:
 def launch_all(shape: Shape, dtype: torch.dtype, layer: int = 1, rows: int = 8) -> None:
     """Call every launcher once, on the default device, with the sizes of a served model."""
     kv_heads, size, tokens = shape.kv_heads, shape.head_size, 64 * rows
-    geometry = Geometry(32, kv_heads, size, shape.block_size, dtype.itemsize, kv_heads)
-    entries = torch.empty(1 << 15, geometry.slots_per_block, 2 * size, dtype=dtype)
+    stored = shape.fp8 or dtype
+    geometry = Geometry(32, kv_heads, size, shape.block_size, stored.itemsize, kv_heads)
+    entries = torch.empty(1 << 15, geometry.slots_per_block, 2 * size, dtype=stored)
     pool = Pool.over(entries, geometry)
     fused = torch.empty(tokens, (shape.group + 2) * kv_heads, size, dtype=dtype)
     query, key, value = fused.split([shape.group * kv_heads, kv_heads, kv_heads], dim=1)
-    out, logits = query.contiguous(), Logits(size**-0.5, shape.softcap)
+    sinks = torch.empty(shape.group * kv_heads) if shape.sinks else None
+    out, logits = query.contiguous(), Logits(size**-0.5, shape.softcap, shape.window, sinks)
     slots, weights = torch.empty(tokens, dtype=torch.int64), torch.empty(tokens)
     batch = Batch(
         query_starts=torch.empty(rows + 1, dtype=torch.int32),
@@ -129,6 +136,8 @@ def launch_all(shape: Shape, dtype: torch.dtype, layer: int = 1, rows: int = 8) 
         packed=ArenaTables.empty(257, 2048, geometry, entries.device),
         decodes=rows // 2,
         max_query_len=tokens // 2,
+        spans=torch.empty(tokens, 2, dtype=torch.int32) if shape.images else None,
+        decode_queries=1 + shape.drafts,
     )
     sums = torch.empty(geometry.layers, kv_heads, tokens + rows)
     scoring = Scoring(torch.empty(rows, 4, dtype=torch.int64), weights, sums, rows, tokens)
@@ -141,7 +150,8 @@ def launch_all(shape: Shape, dtype: torch.dtype, layer: int = 1, rows: int = 8) 
     gpu.probe(pool, layer, query, out, batch, logits, probing)
     gpu.norms(pool, slots[:rows])
     gpu.pack(pool, slots[:rows], slots[:rows], weights[:rows], slots[:rows])
-    clear_last_pages(pool, layer, batch)
+    if not shape.fp8:
+        clear_last_pages(pool, layer, batch)
 
 
 def _resources(kernel: CompiledKernel) -> Resources:
@@ -156,4 +166,7 @@ def _resources(kernel: CompiledKernel) -> Resources:
         patterns = r"REG:(\d+)", r"STACK:(\d+)"
     registers, spilled = (int(re.findall(pattern, usage)[0]) for pattern in patterns)
     name, metadata = kernel.name.lstrip("_"), kernel.metadata
+    if name == "attend":
+        (own,) = (each for each in kernel.src.constants.values() if isinstance(each, spec.Spec))
+        name = "decode" if own.decode_queries else "prefill"
     return Resources(name, metadata.num_warps, registers, spilled, metadata.shared)

@@ -2,21 +2,24 @@
 
 import platform
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from probkv_vllm.kernels import Kernels, load
 from probkv_vllm.tools.doctor.cases import Case, build
 from probkv_vllm.tools.doctor.checks import CHECKS, Result
-from probkv_vllm.tools.doctor.rows import Shape
+from probkv_vllm.tools.doctor.rows import Row, Shape
 from probkv_vllm.tools.doctor.serving import (
     LONG_ROWS,
     PLAIN_ROWS,
     PROBED_ROWS,
+    SHARING_ROWS,
+    SHORT_PREFILLS,
     check_native,
     check_replay,
     magnified,
@@ -33,6 +36,9 @@ CONFIGURATIONS = (
     (Shape(kv_heads=1, group=7, head_size=96, block_size=32), torch.bfloat16),
     (Shape(kv_heads=1, group=16, head_size=256, softcap=5.0), torch.bfloat16),
     (Shape(kv_heads=2, group=2, head_size=32, softcap=5.0), torch.float32),
+    (Shape(3, 3, 64, block_size=576, sinks=True, images=True, drafts=3), torch.bfloat16),
+    (Shape(3, 3, 64, window=40, sinks=True, images=True), torch.bfloat16),
+    (Shape(1, 3, 64, softcap=5.0, fp8=torch.float8_e4m3fn), torch.bfloat16),
 )
 
 
@@ -48,7 +54,10 @@ def examine(interpreted: bool, quick: bool) -> int:
         for shape, dtype in CONFIGURATIONS[: 1 if quick else None]:
             dtype = _supported(dtype, device)
             print(f"\n{str(dtype).removeprefix('torch.')}, {shape}")
-            for name, check in _checks(kernels, partial(build, shape, dtype, device), triton):
+            if shape.fp8 and on_gpu and not _takes_fp8(device):
+                print("  skipped: fp8 needs an NVIDIA card of compute capability 8.9 or later")
+                continue
+            for name, check in _checks(kernels, partial(_case, shape, dtype, device), triton):
                 verdicts.append(_report(name, check))
 
     if not all(verdicts):
@@ -60,12 +69,24 @@ def examine(interpreted: bool, quick: bool) -> int:
     return 0
 
 
+def _case(
+    shape: Shape,
+    dtype: torch.dtype,
+    device: torch.device,
+    rows: Sequence[Row] | None = None,
+    **changes: Any,
+) -> Case:
+    return build(replace(shape, **changes), dtype, device, rows)
+
+
 def _checks(
     kernels: Kernels, case_of: Callable[..., Case], triton: bool
 ) -> Iterator[tuple[str, Callable[[], Result]]]:
     awkward, long = case_of(), case_of(LONG_ROWS)
     for name, check in CHECKS.items():
         yield name, partial(check, kernels, awkward)
+    yield "decode, shared arenas", partial(CHECKS["decode"], kernels, case_of(SHARING_ROWS))
+    yield "prefill, few queries", partial(CHECKS["prefill"], kernels, case_of(SHORT_PREFILLS))
     yield "decode, long rows", partial(CHECKS["decode"], kernels, long)
     yield "score, long rows", partial(CHECKS["score"], kernels, magnified(long))
     probed = case_of(PROBED_ROWS)
@@ -75,7 +96,7 @@ def _checks(
         yield "decode, replayed from a CUDA graph", partial(check_replay, kernels, long)
     # In float32 vLLM's kernel rounds its products to TF32, and would miss the tolerance.
     if triton and long.query.dtype != torch.float32:
-        plain = case_of(PLAIN_ROWS)
+        plain = case_of(PLAIN_ROWS, images=False)
         if native := _native(plain):
             yield f"plain prefill, {native.name}", partial(check_native, native, plain)
         else:
@@ -112,7 +133,11 @@ def _interpreter() -> AbstractContextManager[None]:
 def _native(case: Case) -> "NativePrefill | None":
     from probkv_vllm.engine.worker.native import native_prefill  # vLLM takes seconds to import.
 
-    return native_prefill(case.pool.geometry, case.query.dtype)
+    return native_prefill(case.pool.geometry, case.query.dtype, case.logits)
+
+
+def _takes_fp8(device: torch.device) -> bool:
+    return not torch.version.hip and torch.cuda.get_device_capability(device) >= (8, 9)
 
 
 def _supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:

@@ -58,10 +58,20 @@ def random_head(
     return Head(keys.to(dtype), values.to(dtype), log_weights, _divide(run, row.segments, random))
 
 
+def sharing(head: Head, other: Head, arenas: int) -> Head:
+    """With the other's first runs before its own. Neither may have entries before its hole."""
+    runs = other.runs[:arenas]
+    keys, values, log_weights = (
+        torch.cat([getattr(other, name)[: sum(runs)], getattr(head, name)])
+        for name in ("keys", "values", "log_weights")
+    )
+    return Head(keys, values, log_weights, runs + head.runs)
+
+
 def _divide(entries: int, segments: int, random: torch.Generator) -> list[int]:
     """Very uneven runs: a few are long, and many have one entry or none."""
-    if segments == 1:
-        return [entries]
+    if segments <= 1:
+        return [entries] * segments
     shares = (2 * torch.randn(segments, generator=random, dtype=torch.float64)).softmax(0)
     ends = (entries * shares.cumsum(0)).round().long()
     return ends.diff(prepend=ends.new_zeros(1)).tolist()

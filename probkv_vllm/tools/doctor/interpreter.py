@@ -1,4 +1,4 @@
-"""Triton's interpreter for the length of a `with` block, with bfloat16 that works.
+"""Triton's interpreter for the length of a `with` block, with bfloat16 and fp8 that work.
 
 `TRITON_INTERPRET` would have to be set before anything imports Triton, would last as long as the
 process, and would pass to its children. Here the same kernels can be interpreted, then compiled.
@@ -33,7 +33,7 @@ def interpreting() -> Iterator[None]:
     with (
         patch.multiple(JITFunction, run=_launch, __call__=_call),
         patch.multiple(GridExecutor, __call__=_execute),
-        patch.multiple(InterpreterBuilder, create_dot=_dot, cast_impl=_cast),
+        patch.multiple(InterpreterBuilder, create_dot=_dot, cast_impl=_cast, create_fp_to_fp=_cast),
         np.errstate(all="ignore"),  # Masked lanes may divide 0 by 0, as they do on a GPU.
     ):
         yield
@@ -56,8 +56,13 @@ def _call(function: JITFunction, *args: Any, **kwargs: Any) -> Any:
     return _interpreted(function.fn).rewrite()(*args, **kwargs)
 
 
-# NumPy has no bfloat16, so the interpreter keeps the bits in a uint16. Left alone, it multiplies
-# matrices of those integers, and truncates where a GPU rounds.
+# NumPy has neither bfloat16 nor fp8, so the interpreter keeps their bits in integers. Left alone,
+# it multiplies matrices of those integers, and does not round as a GPU does.
+_AS_BITS = {
+    tl.bfloat16: (torch.bfloat16, torch.uint16),
+    tl.float8e4nv: (torch.float8_e4m3fn, torch.uint8),
+    tl.float8e5: (torch.float8_e5m2, torch.uint8),
+}
 
 
 def _dot(builder: InterpreterBuilder, left: TensorHandle, right: TensorHandle, *rest: Any) -> Any:
@@ -65,11 +70,12 @@ def _dot(builder: InterpreterBuilder, left: TensorHandle, right: TensorHandle, *
     return _stock_dot(builder, *wide, *rest)
 
 
-def _cast(builder: InterpreterBuilder, source: TensorHandle, target: tl.dtype) -> TensorHandle:
-    types = source.dtype.scalar, target.scalar
-    if types == (tl.bfloat16, tl.float32):
-        return TensorHandle((source.data.astype(np.uint32) << 16).view(np.float32), tl.float32)
-    if types == (tl.float32, tl.bfloat16):
-        bits = torch.tensor(source.data).bfloat16().view(torch.uint16)
-        return TensorHandle(bits.numpy(), tl.bfloat16)
+def _cast(
+    builder: InterpreterBuilder, source: TensorHandle, target: tl.dtype, *_rounding: Any
+) -> TensorHandle:
+    if kinds := _AS_BITS.get(source.dtype.scalar):
+        source = TensorHandle(torch.tensor(source.data).view(kinds[0]).float().numpy(), tl.float32)
+    if kinds := _AS_BITS.get(target.scalar):
+        bits = torch.tensor(source.data).to(kinds[0]).view(kinds[1])
+        return TensorHandle(bits.numpy(), target.scalar)
     return _stock_cast(builder, source, target)

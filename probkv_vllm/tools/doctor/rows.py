@@ -50,6 +50,7 @@ class Row:
     unscored_prefix: int = 0  # positions without a column, in a row without a hole
     segments: int = 1  # the arenas among which each head's packed entries are shared
     probed: Probed | None = None
+    shares: tuple[int, int] | None = None  # an earlier row, and its first arenas, before these
     spans: tuple[tuple[int, int], ...] = ()
 
     @property
@@ -94,8 +95,10 @@ def awkward_rows(block: int) -> list[Row]:
 
 def adapted(row: Row, shape: Shape, decoding: bool) -> Row:
     """The row as a layer of this shape could meet it."""
+    start, end = row.hole
+    row = replace(row, hole=(start - start % shape.block_size, end))
     if shape.window:
-        row = replace(row, hole=(0, 0), runs=(0,), segments=1, probed=None)
+        row = replace(row, hole=(0, 0), runs=(0,), segments=1, probed=None, shares=None)
     if decoding and row.queries:
         return replace(row, queries=1 + shape.drafts, length=row.length + shape.drafts)
     if shape.images and row.queries > 1:

@@ -20,7 +20,9 @@ from probkv_vllm.tools.doctor.serving import PLAIN_ROWS, check_native
 SHAPE = Shape(kv_heads=2, group=3, head_size=32, softcap=5.0)
 
 
-def paged_attention(q, k, v, out, starts, lengths, table, most_queries, scale, causal, softcap):
+def paged_attention(
+    q, k, v, out, starts, lengths, table, most_queries, scale, causal, softcap, sinks=None
+):
     """Like FlashAttention 3 at its most careless: it reads whole pages, and masks only logits."""
     assert causal and starts[0] == 0
     assert most_queries > 1 or len(q) == len(lengths)
@@ -33,7 +35,9 @@ def paged_attention(q, k, v, out, starts, lengths, table, most_queries, scale, c
             scale * torch.einsum("qhgd,ihd->hgqi", queries, keys) / softcap
         )
         future = torch.arange(len(keys)) > torch.arange(length - len(queries), length)[:, None]
-        attention = logits.masked_fill(future, -torch.inf).softmax(-1)
+        terms = logits.masked_fill(future, -torch.inf).exp()
+        sunk = 0 if sinks is None else sinks.float().exp().view(k.shape[2], -1, 1, 1)
+        attention = terms / (terms.sum(-1, keepdim=True) + sunk)
         out[own] = torch.einsum("hgqi,ihd->qhgd", attention, values).flatten(1, 2)
 
 
@@ -43,7 +47,7 @@ def operator_2(*args):
 
 
 def operator_3(*args):
-    paged_attention(*(args[i] for i in (0, 1, 2, 6, 7, 11, 14, 12, 23, 24, 27)))
+    paged_attention(*(args[i] for i in (0, 1, 2, 6, 7, 11, 14, 12, 23, 24, 27, 33)))
     return None, None, None, None
 
 
@@ -90,6 +94,21 @@ def test_one_token_rows_reach_flash_attention_without_padding(flash):
 )
 def test_flash_attention_is_not_asked_for_what_it_lacks(flash, size, dtype):
     assert native._flash_version(size, dtype) is None
+
+
+@pytest.mark.parametrize("change", [{"window": 9}, {"fp8": torch.float8_e4m3fn}, {"sinks": True}])
+def test_windows_fp8_and_float16_sinks_go_to_vllms_triton_kernel(flash, change):
+    case = build(replace(SHAPE, **change), torch.float16, rows=PLAIN_ROWS)
+    prefill = native.native_prefill(case.pool.geometry, torch.float16, case.logits)
+    assert prefill.name == "vLLM's Triton attention"
+
+
+@pytest.mark.parametrize("flash", [3], indirect=True)
+def test_flash_attention_3_takes_sinks_and_follows_drafting_rows(flash):
+    case = build(replace(SHAPE, sinks=True, drafts=2), torch.bfloat16, rows=PLAIN_ROWS)
+    prefill = native.native_prefill(case.pool.geometry, torch.bfloat16, case.logits)
+    assert prefill.name == "FlashAttention 3"
+    assert check_native(prefill, case).passed
 
 
 def test_there_is_no_native_prefill_without_triton(monkeypatch):
