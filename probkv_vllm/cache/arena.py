@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from probkv_vllm.cache.shard import Shard
+from probkv_vllm.cache.download import Download
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.planning.geometry import POSITION_BITS, Geometry
-from probkv_vllm.protocol.answers import Entries
+from probkv_vllm.protocol.orders import Evict
 
 _COUNT_BITS = 64 - POSITION_BITS
 
@@ -24,6 +24,11 @@ def upload(data: Any, device: torch.device) -> Tensor:
 def origins_of(positions: Tensor, counts: Tensor) -> Tensor:
     """Both in one int64. The count's 40 bits hold the multinomial sampler's 1e12 draws."""
     return counts << POSITION_BITS | positions
+
+
+def positions_and_counts(origins: Any) -> tuple[Any, Any]:
+    """From a tensor or an array."""
+    return origins & (2**POSITION_BITS - 1), origins >> POSITION_BITS & (2**_COUNT_BITS - 1)
 
 
 def slots_of(blocks: Tensor, index: Tensor, geometry: Geometry) -> Tensor:
@@ -47,7 +52,17 @@ class Arena:
 
     blocks: Tensor  # [blocks] int64
     lengths: Tensor  # [layers, heads] int64
+    keep: int  # a head's entries, on average
     longest: int  # over every rank, so that all of them pad alike
+    sent: tuple[Download, int] | None = None
+    """If the host did not wait for the lengths: their row in a download. `longest` is a bound."""
+
+    def columns(self) -> int:
+        """Enough for any run. It is no more than the scheduler, which hears later, has counted."""
+        if self.sent is None or not self.sent[0].arrival.has_passed():
+            return self.longest
+        download, row = self.sent
+        return int(download.wait()[0][row].max())
 
     @cached_property
     def runs(self) -> Tensor:  # [layers, heads, 2]: index in the arena, and length
@@ -61,24 +76,28 @@ class Arena:
         padding = in_run < 0
         slots = slots_of(self.blocks, (offsets + in_run).masked_fill(padding, 0), pool.geometry)
         at = (slots // pool.geometry.slots_per_block, slots % pool.geometry.slots_per_block)
-        origins = pool.origins[at]
+        positions, counts = positions_and_counts(pool.origins[at])
         return Held(
             slots.masked_fill(padding, -1),
-            (origins & (2**POSITION_BITS - 1)).masked_fill(padding, -1),
-            origins >> POSITION_BITS & (2**_COUNT_BITS - 1),
+            positions.masked_fill(padding, -1),
+            counts,
             pool.log_weights[at].masked_fill(padding, 0),
         )
 
 
-def chain_entries(chain: list[Arena], pool: Pool, shard: Shard) -> Entries:
-    """The whole model's kept entries, read back from the pool for a report."""
-    entries = Entries([], [], [])
-    for layer in range(pool.geometry.layers):
-        parts = zip(
-            *(arena.read(pool, slice(layer, layer + 1))[1:] for arena in chain), strict=True
-        )
-        fields = [shard.whole_model(torch.cat(part, -1))[0].cpu() for part in parts]
-        present = fields[0] >= 0
-        for listed, field in zip(vars(entries).values(), fields, strict=True):
-            listed.append([head[mask].tolist() for head, mask in zip(field, present, strict=True)])
-    return entries
+class Covered(NamedTuple):
+    """An order to evict, with what the worker holds for it."""
+
+    order: Evict
+    state: int
+    old: Arena | None
+    attention: Tensor | None  # [layers, heads, columns], padded on the left, if any was scored
+    probes: Tensor | None  # the same
+
+
+class Publication(NamedTuple):
+    """A request's chain, of which the tables already have the `earlier` arenas."""
+
+    hole: tuple[int, int]
+    earlier: list[Arena]
+    added: list[Arena]

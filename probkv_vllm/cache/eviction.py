@@ -1,4 +1,4 @@
-"""One eviction: the tail and any arena that it replaces go in, and a fresh arena comes out."""
+"""One eviction, in torch: the tail and any arena that it replaces go in, and an arena comes out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -48,7 +48,7 @@ class Evictor:
             if everywhere.unflatten(1, (-1, geometry.kv_heads)).sum((0, 2)).max() <= capacity:
                 break
         ms = set(self.shard.gather(torch.cat(draws)[None])[0].tolist()) if draws else set()
-        arena = Arena(blocks, lengths, int(everywhere.max()))
+        arena = Arena(blocks, lengths, self.order.eviction.keep, int(everywhere.max()))
         kept_per_head = everywhere[:, :: self.shard.copies].tolist()
         samples = int(ms.pop()) if len(ms) == 1 else None
         return arena, ArenaSummary(

@@ -1,27 +1,35 @@
 """The packed caches of a worker's requests, through one step after another."""
 
-import time
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
-import torch
 
-from probkv_vllm.cache.arena import Arena, chain_entries, upload
+from probkv_vllm.cache.arena import Arena, Covered, Publication, upload
+from probkv_vllm.cache.download import Moment
 from probkv_vllm.cache.eviction import Evictor
+from probkv_vllm.cache.listing import list_entries
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.cache.sums import ProbedRow, ProbeSums, ScoredRow, WindowSums
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Pool, Probing, Scoring
 from probkv_vllm.planning.evictions import Eviction
-from probkv_vllm.protocol.answers import ArenaSummary
+from probkv_vllm.protocol.answers import Answer, ArenaSummary, Entries
 from probkv_vllm.protocol.orders import Attach, Evict
 
 
 class ArenaStore:
-    """A request's *index* is the model runner's. Its state in the tables is that plus one."""
+    """A request's *index* is the model runner's. Its state in the tables is that plus one.
 
-    def __init__(self, tables: ArenaTables, kernels: Kernels, shard: Shard) -> None:
+    With `fused`, which needs Triton, the evictions that `FusedEvictor` takes go together.
+    """
+
+    def __init__(
+        self, tables: ArenaTables, kernels: Kernels, shard: Shard, fused: bool = False
+    ) -> None:
         self._tables, self._kernels, self._shard = tables, kernels, shard
         self._device = tables.holes.device
         self._states = np.zeros(len(tables.holes) - 1, dtype=np.int32)
@@ -29,6 +37,11 @@ class ArenaStore:
         self._chains: dict[str, list[Arena]] = {}
         self._attention = WindowSums(shard.geometry, self._device)
         self._probes = ProbeSums(shard.geometry, self._device)
+        self._fused = None
+        if fused:
+            from probkv_vllm.cache.fused import FusedEvictor
+
+            self._fused = FusedEvictor(tables, shard)
 
     def states(self, indices: np.ndarray | int) -> np.ndarray:
         """0 for a request with nothing packed."""
@@ -41,18 +54,39 @@ class ArenaStore:
             self._states[self._indices.pop(request)] = 0
 
     def attach(self, request: str, index: int, order: Attach, pool: Pool) -> ArenaSummary:
-        ids, summaries = zip(*order.arenas, strict=True)
-        lengths = torch.tensor([summary.kept_per_head for summary in summaries])
-        lengths = upload(lengths[:, :, self._shard.heads].contiguous(), self._device)
-        blocks = upload([block for arena in ids for block in arena], self._device)
-        longest = (summary.longest_run for summary in summaries)
-        chain = list(map(Arena, blocks.split([len(arena) for arena in ids]), lengths, longest))
-        return self._publish(request, index, chain, order, summaries[-1], pool)
+        return self.attach_all({request: order}, {request: index}, pool)[order.ticket]()
+
+    def attach_all(
+        self, orders: Mapping[str, Attach], indices: Mapping[str, int], pool: Pool
+    ) -> dict[int, Answer]:
+        """Orders and indices are by request, and answers by ticket."""
+        if not orders:
+            return {}
+        ids, summaries = zip(
+            *(each for order in orders.values() for each in order.arenas), strict=True
+        )
+        kept = np.array([summary.kept_per_head for summary in summaries])
+        lengths = upload(np.ascontiguousarray(kept[:, :, self._shard.heads]), self._device)
+        blocks = upload(np.concatenate(ids), self._device).split([len(own) for own in ids])
+        means, longest = kept.mean((1, 2)).round().astype(int), kept.max((1, 2))
+        arenas = map(Arena, blocks, lengths, means.tolist(), longest.tolist())
+        added = {
+            request: (
+                list(islice(arenas, len(order.arenas))),
+                partial(replace, order.arenas[-1][1]),
+            )
+            for request, order in orders.items()
+        }
+        for request in orders:
+            self._chains.pop(request, None)
+        return self._publish(orders, indices, added, pool)
 
     def begin_scoring(self, rows: list[ScoredRow], tokens: int) -> list[Scoring]:
-        covered = {row.request: self._covered(row.request, row.order.eviction) for row in rows}
-        runs = {request: arena.longest if arena else 0 for request, arena in covered.items()}
-        return self._attention.begin(rows, runs, tokens)
+        def longest_run(row: ScoredRow) -> int:
+            arena = self._replaced(row.request, row.order.eviction)
+            return arena.columns() if arena else 0
+
+        return self._attention.begin(rows, longest_run, tokens)
 
     def begin_probing(self, rows: list[ProbedRow]) -> Probing:
         return self._probes.begin(rows)
@@ -62,48 +96,69 @@ class ArenaStore:
         self._probes.end_step(evicting)
 
     def evict(self, request: str, index: int, order: Evict, pool: Pool) -> ArenaSummary:
-        elapsed, old = _stopwatch(self._device), self._covered(request, order.eviction)
-        sums = self._attention.pop(request), self._probes.pop(request)
-        arena, summary = Evictor(pool, self._kernels, self._shard, order, old, *sums).run()
-        chain = [arena] if old else [*self._chains.get(request, ()), arena]
-        return self._publish(
-            request, index, chain, order, replace(summary, seconds=elapsed()), pool
+        return self.evict_all({request: order}, {request: index}, pool)[order.ticket]()
+
+    def evict_all(
+        self,
+        orders: Mapping[str, Evict],
+        indices: Mapping[str, int],
+        pool: Pool,
+        waiting: Callable[[], AbstractContextManager] = nullcontext,
+    ) -> dict[int, Answer]:
+        """The host waits for the device only inside `waiting()`, for those that are not fused."""
+        added, together = {}, {}
+        for request, order in orders.items():
+            old = self._replaced(request, order.eviction)
+            sums = self._attention.pop(request), self._probes.pop(request)
+            covered = Covered(order, indices[request] + 1, old, *sums)
+            if self._fused and self._fused.takes(order.options):
+                together[request] = covered
+            else:
+                with waiting():
+                    added[request] = self._evict_alone(covered, pool)
+        if self._fused and together:
+            results = self._fused.evict(list(together.values()), pool)
+            added |= zip(together, (([arena], answer) for arena, answer in results), strict=True)
+        return self._publish(orders, indices, added, pool) if orders else {}
+
+    def _evict_alone(self, covered: Covered, pool: Pool) -> tuple[list[Arena], Answer]:
+        started, (order, _, old, attention, probes) = Moment(self._device), covered
+        arena, summary = Evictor(
+            pool, self._kernels, self._shard, order, old, attention, probes
+        ).run()
+        return [arena], partial(
+            replace, summary, seconds=Moment(self._device).seconds_since(started)
         )
 
-    def _covered(self, request: str, eviction: Eviction) -> Arena | None:
-        """The arena that this eviction replaces."""
+    def _replaced(self, request: str, eviction: Eviction) -> Arena | None:
         return None if eviction.chained or request not in self._chains else self._chains[request][0]
 
     def _publish(
         self,
-        request: str,
-        index: int,
-        chain: list[Arena],
-        order: Attach | Evict,
-        summary: ArenaSummary,
+        orders: Mapping[str, Attach | Evict],
+        indices: Mapping[str, int],
+        added: Mapping[str, tuple[list[Arena], Answer]],
         pool: Pool,
-    ) -> ArenaSummary:
-        self._indices[request], self._chains[request] = index, chain
-        self._states[index] = index + 1
-        hole = order.eviction.start, order.eviction.point
-        arenas = [(arena.blocks, arena.lengths) for arena in chain]
-        self._tables.publish(index + 1, hole, arenas, pool.geometry)
-        if not order.list_entries:
-            return summary
-        return replace(summary, entries=chain_entries(chain, pool, self._shard))
+    ) -> dict[int, Answer]:
+        publications, answers = {}, {}
+        for request, order in orders.items():
+            (arenas, answer), index, eviction = added[request], indices[request], order.eviction
+            earlier = self._chains.get(request, []) if eviction.chained else []
+            self._indices[request], self._chains[request] = index, earlier + arenas
+            self._states[index] = index + 1
+            publications[index + 1] = Publication((eviction.start, eviction.point), earlier, arenas)
+            if order.list_entries:
+                entries = list_entries(earlier + arenas, pool, self._shard)
+                answer = partial(_with_entries, answer, entries)
+            answers[order.ticket] = answer
+        if self._fused:
+            self._fused.publish(publications, pool)
+            return answers
+        for state, (hole, earlier, arenas) in publications.items():
+            chain = [(arena.blocks, arena.lengths) for arena in earlier + arenas]
+            self._tables.publish(state, hole, chain, pool.geometry)
+        return answers
 
 
-def _stopwatch(device: torch.device) -> Callable[[], float]:
-    """On a GPU the host's clock would also count the forward pass that is still queued."""
-    if device.type == "cpu":
-        started = time.perf_counter()
-        return lambda: time.perf_counter() - started
-    start, end = (torch.Event(device, enable_timing=True) for _ in range(2))
-    start.record()
-
-    def elapsed() -> float:
-        end.record()
-        end.synchronize()
-        return start.elapsed_time(end) / 1000
-
-    return elapsed
+def _with_entries(answer: Answer, entries: Callable[[], Entries]) -> ArenaSummary:
+    return replace(answer(), entries=entries())

@@ -1,10 +1,12 @@
 """The attention that a request's entries have drawn, from its window or from its probes."""
 
 from collections import defaultdict
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,29 +71,31 @@ class _Sums:
 
 
 class WindowSums(_Sums):
-    def begin(self, rows: list[ScoredRow], runs: Mapping[str, int], tokens: int) -> list[Scoring]:
-        """A few kernel calls a layer for all rows. `runs` has the longest that each one covers."""
-        calls = defaultdict(list)
+    def begin(
+        self, rows: list[ScoredRow], longest_run: Callable[[ScoredRow], int], tokens: int
+    ) -> list[Scoring]:
+        """A few kernel calls a layer for all rows. `longest_run` bounds those that a row covers."""
+        calls: dict[object, list[tuple[ScoredRow, int]]] = defaultdict(list)
         for row in rows:
-            eviction = row.order.eviction
-            is_long = eviction.columns(runs[row.request]) > LANE_COLUMNS
-            calls[eviction.chained, row.request if is_long else None].append(row)
-        return [self._call(together, runs, tokens) for together in calls.values()]
+            eviction, held = row.order.eviction, self._held.get(row.request)
+            width = eviction.columns(longest_run(row)) if held is None else held.shape[-1]
+            calls[eviction.chained, row.request if width > LANE_COLUMNS else None].append(
+                (row, width)
+            )
+        return [self._call(together, tokens) for together in calls.values()]
 
-    def _call(self, rows: list[ScoredRow], runs: Mapping[str, int], tokens: int) -> Scoring:
-        widths = {row.request: row.order.eviction.columns(runs[row.request]) for row in rows}
+    def _call(self, rows: list[tuple[ScoredRow, int]], tokens: int) -> Scoring:
+        widths = {row.request: width for row, width in rows}
         sums, lefts = self._side_by_side(widths)
-        tasks, weights, most_queries = [], torch.zeros(tokens), 0
-        for row, left in zip(rows, lefts, strict=True):
-            eviction, end = row.order.eviction, row.order.end
-            queries = min(len(row.tokens), end - eviction.scored_from)
-            first = row.tokens.stop - queries
-            ages = eviction.point - torch.arange(end - queries, end)
-            weights[first : row.tokens.stop] = _prior(row.order.options.proposal, ages)
-            tasks.append((row.row, first, eviction.tail_start, left + runs[row.request]))
-            most_queries = max(most_queries, queries)
-        on_device = upload(tasks, self._device), upload(weights, self._device)
-        packed_columns = not rows[0].order.eviction.chained
+        tasks, weights, most_queries = [], np.zeros(tokens, np.float32), 0
+        for (row, width), left in zip(rows, lefts, strict=True):
+            eviction, priors = row.order.eviction, _priors(row)
+            first = row.tokens.stop - len(priors)
+            weights[first : row.tokens.stop] = priors
+            tasks.append((row.row, first, eviction.tail_start, left + width - eviction.columns(0)))
+            most_queries = max(most_queries, len(priors))
+        on_device = upload(np.array(tasks), self._device), upload(weights, self._device)
+        packed_columns = not rows[0][0].order.eviction.chained
         return Scoring(*on_device, sums, most_queries, max(widths.values()), packed_columns)
 
 
@@ -110,8 +114,22 @@ class ProbeSums(_Sums):
         return Probing(upload(tasks, self._device), sums, *most, maximum)
 
 
-def _prior(proposal: str, ages: Tensor) -> Tensor | float:
+def _priors(row: ScoredRow) -> np.ndarray:
+    """The weights of the row's scored queries, which are its last."""
+    eviction, end = row.order.eviction, row.order.end
+    queries = min(len(row.tokens), end - eviction.scored_from)
+    weigh = _remembered_priors if queries == 1 else _priors_down_to
+    return weigh(row.order.options.proposal, eviction.point - end + 1, queries)
+
+
+def _priors_down_to(proposal: str, last_age: int, queries: int) -> np.ndarray:
+    ages = torch.arange(last_age + queries - 1, last_age - 1, -1).float()
     try:
-        return checked.prior(installed()[proposal], ages.float())
+        return checked.prior(installed()[proposal], ages).numpy()
     except ProposalError:
-        return torch.nan  # It reaches the proposal's scores, and the eviction reports that.
+        # It reaches the proposal's scores, and the eviction reports that.
+        return np.full(queries, np.nan, np.float32)
+
+
+# Decodes ask for the same few ages in every window.
+_remembered_priors = lru_cache(4096)(_priors_down_to)

@@ -6,7 +6,6 @@ profiler what an eviction needs, so that the pool leaves room for it.
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,6 +39,7 @@ def warm_up(
     widths: Widths | None = None,
     *,
     pool_dtype: torch.dtype | None = None,  # by default, the query's
+    fused: bool = False,
 ) -> None:
     """Evict `tokens` positions. All of them alias block 0, and all of the arena block 1."""
     geometry, device, tokens = shard.geometry, one_query.device, max(tokens, _FEWEST_TOKENS)
@@ -54,30 +54,31 @@ def warm_up(
     widths = Widths(*map(max, needed, widths or needed))
     tail_blocks = [0] * widths.block_table
     tables = ArenaTables.empty(2, widths.arenas, geometry, device)
-    store = ArenaStore(tables, kernels, shard)
 
-    def batch(queries: int, length: int) -> Batch:
-        state = store.states(np.array([0])).tolist()
-        rows = ([0, queries], [length], [tail_blocks], state)
+    def batch(queries: int, length: int, state: int) -> Batch:
+        rows = ([0, queries], [length], [tail_blocks], [state])
         starts, lengths, table, states = (torch.tensor(row, device=device).int() for row in rows)
         return Batch(starts, lengths, table, states, tables, int(queries == 1), queries)
 
     entry = query[:, : geometry.kv_heads].contiguous()
     kernels.write(pool, 0, entry, entry, torch.arange(_QUERIES, device=device))
-    for sampler in ("priority", "multinomial"):
-        store.forget("")
+    # Other options send either sampler to torch, which needs the more memory.
+    for sampler, in_triton in [("priority", False), ("multinomial", False)] + fused * [
+        ("priority", True)
+    ]:
+        store = ArenaStore(tables, kernels, shard, in_triton)
         # A low ratio keeps the most, and so takes the most memory.
         options = options.model_copy(update={"preset": "", "ratio": 0.01, "sampler": sampler})
         (eviction,) = plan(Ask(options=options), tokens + 1, 1, geometry).evictions
         order = Evict(options, eviction, tail_blocks, [1] * eviction.blocks, ticket=0)
-        operands = (pool, 0, query, batch(_QUERIES, tokens), logits)
+        operands = (pool, 0, query, batch(_QUERIES, tokens, 0), logits)
         row = ScoredRow("", Score(options, eviction, tokens), 0, range(_QUERIES))
         for scoring in store.begin_scoring([row], _QUERIES):
             kernels.score(*operands, scoring)
         if options.probes:
             probing = store.begin_probing([ProbedRow("", order, 0, range(_QUERIES))])
             kernels.probe(*operands[:3], query, *operands[3:], probing)
-        store.evict("", 0, order, pool)
+        store.evict_all({"": order}, {"": 0}, pool)
     out = torch.empty_like(query)
-    kernels.prefill(pool, 0, query, batch(_QUERIES, tokens + _QUERIES), logits, out)
-    kernels.decode(pool, 0, query[:1], batch(1, tokens + 1), logits, out[:1])
+    kernels.prefill(pool, 0, query, batch(_QUERIES, tokens + _QUERIES, 1), logits, out)
+    kernels.decode(pool, 0, query[:1], batch(1, tokens + 1, 1), logits, out[:1])

@@ -6,6 +6,9 @@ The scheduler admits requests to scoring in *lanes*, and the worker sets aside w
 LANE_COLUMNS = 1 << 15
 """For prefills, for decodes, and for decodes that overtake. A longer request scores alone."""
 
+ROUND_BYTES = 1 << 28
+"""The scratch memory of fused evictions. Those that need more take a further round of launches."""
+
 
 def most_columns(max_model_len: int, step_tokens: int) -> int:
     """The lanes twice, as a step has sums of its own; the one long request; and a step's probes."""

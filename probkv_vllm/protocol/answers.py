@@ -1,6 +1,6 @@
 """What the workers tell the scheduler about an arena."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 
@@ -42,3 +42,7 @@ class ArenaSummary:
             entries=entries,
             failure=next((arena.failure for arena in arenas if arena.failure), None),
         )
+
+
+Answer = Callable[[], ArenaSummary]
+"""It may wait for the device, so it is called only with the step's output, from any thread."""

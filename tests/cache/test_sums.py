@@ -19,7 +19,7 @@ def rows_of(*lengths):
 
 def begin(sums, *lengths):
     rows = list(rows_of(*lengths))
-    return sums.begin(rows, {row.request: 0 for row in rows}, len(rows))
+    return sums.begin(rows, lambda row: 0, len(rows))
 
 
 def test_long_request_adds_to_its_sums_in_place_and_the_others_share_a_call():

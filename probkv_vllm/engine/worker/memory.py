@@ -14,7 +14,7 @@ from probkv_vllm.engine.worker.replay import chunk_tokens
 from probkv_vllm.options import Options
 from probkv_vllm.planning.admission import most_key_columns
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.scratch import most_columns
+from probkv_vllm.planning.scratch import ROUND_BYTES, most_columns
 
 logger = init_logger("vllm.probkv")
 
@@ -24,7 +24,7 @@ def set_aside(
     runner: Any, geometry: Geometry, replays: bool, evict: Callable[[int, Options], None]
 ) -> Iterator[None]:
     """Hold the tables and all the sums that are admitted at once, while the runner profiles its
-    step, and then through a replay and the largest evictions."""
+    step, and then through a replay, a round of fused evictions and the largest single ones."""
     config, device = runner.vllm_config, runner.device
     server, longest = server_options(config), config.model_config.max_model_len
     columns = most_columns(longest, tokens_in_a_step(config))
@@ -41,6 +41,7 @@ def set_aside(
         positions = torch.zeros(chunk_tokens(runner), dtype=torch.int64, device=device)
         with torch.inference_mode():
             forward(runner, positions.int(), positions)
+    torch.empty(ROUND_BYTES, dtype=torch.uint8, device=device)
     evict(longest, Options())
     evict(min(longest, server.max_global_entries // geometry.heads), Options(scope="global"))
     evict(min(longest, most_key_columns(geometry, server)), Options(proposal="keydiff"))

@@ -1,7 +1,9 @@
-"""Time one eviction with `recent`, and weigh its scratch memory, as the prompt grows."""
+"""Time a step's evictions with `recent`, and weigh their scratch memory, as the prompt grows."""
 
+import math
 from argparse import ArgumentParser, Namespace
 from dataclasses import dataclass
+from itertools import product
 
 import torch
 
@@ -20,8 +22,12 @@ from probkv_vllm.tools.bench import timing
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.tables import Table
 
-SHAPES = {"tiny": (2, 2), "SmolLM2-135M": (30, 3)}  # layers, KV heads
-GROUP, HEAD_SIZE, BLOCK_SIZE = 3, 64, 16
+SHAPES = {
+    "tiny": (2, 2, 3, 64),
+    "SmolLM2-135M": (30, 3, 3, 64),
+}  # layers, KV heads, group, head size
+GPU_SHAPES = {"Qwen3-4B": (36, 8, 4, 128)}
+BLOCK_SIZE = 16
 OPTIONS = Options(ratio=0.75)
 
 
@@ -31,41 +37,70 @@ class Measurement:
     tokens: int
     seconds: float
     scratch_bytes: int
+    requests: int
+    fused: bool
+    evicting_seconds: float
+    """Without the scoring."""
 
 
 class Prefilled:
-    """A pool of random entries. Calling it scores, samples and packs them, as a worker would."""
+    """A pool of random entries, which all of the requests share. Calling it scores, samples and
+    packs them in one step, as a worker would."""
 
     def __init__(
-        self, kernels: Kernels, device: torch.device, geometry: Geometry, tokens: int
+        self,
+        kernels: Kernels,
+        device: torch.device,
+        geometry: Geometry,
+        tokens: int,
+        requests: int = 1,
+        fused: bool = False,
+        group: int = 3,
     ) -> None:
         planned = plan(Ask(options=OPTIONS), tokens + 1, 1, geometry)
         if not planned.evictions:
             raise CommandError(f"--tokens {tokens} is too few. {planned.reason}")
-        (eviction,), paged = planned.evictions, geometry.paged_blocks(0, tokens)
-        random = torch.Generator(device).manual_seed(0)
+        (eviction,), paged = planned.evictions, list(range(geometry.paged_blocks(0, tokens)))
+        random, queries = torch.Generator(device).manual_seed(0), tokens - eviction.scored_from
 
         def noise(*shape: int) -> torch.Tensor:
             return torch.randn(shape, generator=random, device=device, dtype=torch.bfloat16)
 
-        entries = noise(paged + eviction.blocks, geometry.slots_per_block, 2 * HEAD_SIZE)
-        self._kernels, self._pool = kernels, Pool.over(entries, geometry)
-        self._query = noise(tokens - eviction.scored_from, geometry.kv_heads * GROUP, HEAD_SIZE)
-        blocks, queries = list(range(len(entries))), len(self._query)
-        self._row = ScoredRow("", Score(planned.options, eviction, tokens), 0, range(queries))
-        self._order = Evict(planned.options, eviction, blocks[:paged], blocks[paged:], ticket=0)
-        rows = ([0, queries], [tokens], [blocks[:paged]], [0])
-        starts, lengths, table, states = (torch.tensor(row, device=device).int() for row in rows)
-        tables = ArenaTables.empty(2, eviction.blocks, geometry, device)
-        self._batch = Batch(starts, lengths, table, states, tables, 0, queries)
+        arenas = torch.arange(requests * eviction.blocks).view(requests, -1) + len(paged)
+        entries = noise(
+            len(paged) + arenas.numel(), geometry.slots_per_block, 2 * geometry.head_size
+        )
+        self._kernels, self._fused, self._pool = kernels, fused, Pool.over(entries, geometry)
+        self._query = noise(requests * queries, geometry.kv_heads * group, geometry.head_size)
+        starts, score = (
+            range(0, len(self._query) + 1, queries),
+            Score(planned.options, eviction, tokens),
+        )
+        self._rows = [
+            ScoredRow(str(n), score, n, range(*starts[n : n + 2])) for n in range(requests)
+        ]
+        self._orders = {
+            str(n): Evict(planned.options, eviction, paged, blocks, ticket=n)
+            for n, blocks in enumerate(arenas.tolist())
+        }
+        rows = (starts, [tokens] * requests, [paged] * requests, [0] * requests)
+        firsts, lengths, table, states = (torch.tensor(row, device=device).int() for row in rows)
+        tables = ArenaTables.empty(requests + 1, eviction.blocks, geometry, device)
+        self._batch = Batch(firsts, lengths, table, states, tables, 0, queries)
+        self.evicting_seconds = math.inf
 
     def __call__(self) -> ArenaSummary:
-        pool, logits = self._pool, Logits(HEAD_SIZE**-0.5)
-        store = ArenaStore(self._batch.packed, self._kernels, Shard(pool.geometry))
-        (scoring,) = store.begin_scoring([self._row], len(self._query))
-        for layer in range(pool.geometry.layers):
-            self._kernels.score(pool, layer, self._query, self._batch, logits, scoring)
-        return store.evict("", 0, self._order, pool)
+        """The first request's."""
+        pool, logits = self._pool, Logits(self._pool.geometry.head_size**-0.5)
+        store = ArenaStore(self._batch.packed, self._kernels, Shard(pool.geometry), self._fused)
+        for scoring in store.begin_scoring(self._rows, len(self._query)):
+            for layer in range(pool.geometry.layers):
+                self._kernels.score(pool, layer, self._query, self._batch, logits, scoring)
+        store.end_step(self._orders)
+        answers = store.evict_all(self._orders, {name: int(name) for name in self._orders}, pool)
+        summaries = [answer() for answer in answers.values()]
+        self.evicting_seconds = min(self.evicting_seconds, sum(each.seconds for each in summaries))
+        return summaries[0]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -78,17 +113,36 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help="lengths, of which the first is the baseline (default: %(default)s)",
     )
+    parser.add_argument(
+        "--requests",
+        type=positive,
+        default=1,
+        metavar="N",
+        help="that evict in one step (default: 1)",
+    )
+    parser.epilog = "On a GPU, the fused kernels are timed beside torch."
 
 
 def run(args: Namespace) -> int:
     (kernels, device), measurements = timing.kernels_on(args.device), []
-    for shape, (layers, kv_heads) in SHAPES.items():
-        geometry = Geometry(layers, kv_heads, HEAD_SIZE, BLOCK_SIZE, 2, kv_heads)
-        contenders = [Prefilled(kernels, device, geometry, tokens) for tokens in args.tokens]
+    on_gpu = device.type != "cpu"
+    cases = list(product([False, True] if on_gpu else [False], args.tokens))
+    for shape, (layers, kv_heads, group, size) in (
+        SHAPES | GPU_SHAPES if on_gpu else SHAPES
+    ).items():
+        geometry = Geometry(layers, kv_heads, size, BLOCK_SIZE, 2, kv_heads)
+        contenders = [
+            Prefilled(kernels, device, geometry, tokens, args.requests, fused, group)
+            for fused, tokens in cases
+        ]
         times = timing.best_times(contenders, args.rounds, device)
-        for tokens, seconds, contender in zip(args.tokens, times, contenders, strict=True):
-            scratch = timing.peak_bytes(contender, device)
-            measurements.append(Measurement(shape, tokens, seconds, scratch))
+        for (fused, tokens), seconds, each in zip(cases, times, contenders, strict=True):
+            scratch = timing.peak_bytes(each, device)
+            measurements.append(
+                Measurement(
+                    shape, tokens, seconds, scratch, args.requests, fused, each.evicting_seconds
+                )
+            )
     _table(measurements, device).show()
     if args.json:
         timing.save(args.json, "eviction", device, measurements=measurements)
@@ -101,8 +155,10 @@ def _table(rows: list[Measurement], device: torch.device) -> Table:
         f"Scoring, sampling and packing on {device}, bfloat16, at ratio {OPTIONS.ratio}",
         {
             "shape": [m.shape for m in rows],
-            "tokens": [f"{m.tokens:,}" for m in rows],
+            "path": ["fused" if m.fused else "torch" for m in rows],
+            "requests × tokens": [f"{m.requests} × {m.tokens:,}" for m in rows],
             "ms": [f"{m.seconds * 1e3:,.1f} ({m.seconds / b.seconds:.1f}×)" for m, b in pairs],
+            "without scoring": [f"{m.evicting_seconds * 1e3:,.2f}" for m in rows],
             "scratch MiB": [
                 f"{m.scratch_bytes / 2**20:,.1f} ({m.scratch_bytes / b.scratch_bytes:.1f}×)"
                 for m, b in pairs

@@ -1,0 +1,81 @@
+"""Copies the entries that a head keeps into its run of the new arena."""
+
+import triton
+import triton.language as tl
+
+from probkv_vllm.kernels.gpu.addressing import vectors
+from probkv_vllm.kernels.gpu.evicting.tasks import (
+    COUNT_ONE,
+    Head,
+    Round,
+    Task,
+    head_of,
+    is_idle,
+    locate,
+    of_heads,
+    task_of,
+    tuning_of,
+)
+from probkv_vllm.kernels.gpu.evicting.threshold import DIGITS, threshold_of
+from probkv_vllm.kernels.gpu.records import at
+
+LARGEST_LOG_WEIGHT = tl.constexpr(1e4)
+
+
+@triton.jit
+def pack_kept(work: Round, shape: tl.constexpr) -> None:
+    task = task_of(work)
+    if is_idle(task):
+        return
+    head, tuning = head_of(work, task, shape), tuning_of(work)
+    threshold, ties = threshold_of(work, task, head, DIGITS)
+    start, ties = _run_start(work, task, head, ties, shape)
+    z, end = threshold.to(tl.float32, bitcast=True), start
+    tile: tl.constexpr = 2 * shape.copy_tile
+    for first in range(0, head.entries, tile):
+        numbers = first + tl.arange(0, tile)
+        keys = tl.load(work.keys + head.scratch + numbers, numbers < head.entries, other=-1)
+        tied = (keys == threshold).to(tl.int32)
+        kept = (keys > threshold) | ((tied > 0) & (tl.cumsum(tied, 0) <= ties))
+        places = end + tl.cumsum(kept.to(tl.int32), 0) - 1
+        ties -= tl.sum(tied, 0)
+        end += tl.sum(kept.to(tl.int32), 0)
+
+        sources, positions, log_weights = locate(work, task, head, numbers, kept, shape)
+        pi = tl.load(work.scores + head.scratch + numbers, kept, other=1.0)
+        is_protected = keys.to(tl.float32, bitcast=True) == float("inf")
+        drawn = tl.log(tl.where(is_protected, 1.0, tl.maximum(z / pi, 1.0)))
+        log_weights += tl.minimum(drawn * tuning.weight_power, LARGEST_LOG_WEIGHT)
+        log_weights = tl.minimum(log_weights, tuning.max_log_weight)
+
+        arena = at(task.arena_blocks, tl.int64)
+        blocks = tl.load(arena + places // shape.packed_per_block, kept, other=0)
+        offsets = places % shape.packed_per_block
+        _copy(work.entries, sources, blocks * shape.slots_per_block + offsets, kept, shape)
+        tl.store(work.log_weights + blocks * shape.log_weights_stride + offsets, log_weights, kept)
+        origins = positions + COUNT_ONE
+        tl.store(work.origins + blocks * shape.origins_stride + offsets, origins, kept)
+    tl.store(at(task.lengths, tl.int64) + head.index, end - start)
+
+
+@triton.jit
+def _run_start(
+    work: Round, task: Task, head: Head, ties: tl.tensor, shape: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """Every pool keeps just its budget. Ties go to its first entries: also returns those left."""
+    heads = head.first_in_pool + tl.arange(0, triton.next_power_of_2(shape.heads))
+    tallies, earlier = of_heads(work.tallies, heads, 2, shape), heads < head.index
+    above = tl.sum(tl.load(tallies, earlier, other=0), 0)
+    taken = tl.minimum(tl.sum(tl.load(tallies + 1, earlier, other=0), 0), ties)
+    return head.first_in_pool * tl.cast(task.keep, tl.int32) + above + taken, ties - taken
+
+
+@triton.jit
+def _copy(
+    entries: tl.tensor, sources: tl.tensor, targets: tl.tensor, live: tl.tensor, shape: tl.constexpr
+) -> None:
+    old, mask = vectors(entries + sources * (2 * shape.head_size), live, shape)
+    new, _ = vectors(entries + targets * (2 * shape.head_size), live, shape)
+    keys, values = tl.load(old, mask), tl.load(old + shape.head_size, mask)
+    tl.store(new, keys, mask)
+    tl.store(new + shape.head_size, values, mask)

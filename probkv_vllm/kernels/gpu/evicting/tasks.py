@@ -1,0 +1,153 @@
+"""What the eviction kernels are told, and device code that finds a head's entries."""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from probkv_vllm.kernels.gpu.records import at, record
+from probkv_vllm.planning.geometry import POSITION_BITS
+
+# For the passes that read a number, and not a vector, of each entry.
+TILE = tl.constexpr(512)
+# An origin is an entry's count times this, plus its position.
+COUNT_ONE = tl.constexpr(1 << POSITION_BITS)
+
+
+class Task(NamedTuple):
+    """Some whole pools of one eviction, in int64. The heads in a *pool* share their budgets."""
+
+    state: int
+    """In the tables, if the eviction covers an arena, and otherwise 0."""
+    tail_start: int
+    tail: int
+    keep: int
+    keep_first: int
+    keep_last: int
+    pool_heads: int
+    reach: int
+    """Of the moving average, to either side."""
+    seed: int
+    number: int
+    model_head: int
+    """Where this rank's KV heads start in a layer of the model."""
+    span_count: int
+    # Addresses, of int64.
+    spans: int
+    tail_blocks: int
+    arena_blocks: int
+    lengths: int
+    # The address just past the first head's sums, or 0 for none, and the floats to the next head's.
+    window: int
+    window_stride: int
+    probes: int
+    probes_stride: int
+    # Its heads, and where the eviction's first entry and first pool would lie in the scratch.
+    first_head: int = 0
+    end_head: int = 0
+    first_entry: int = 0
+    first_pool: int = 0
+
+
+class Tuning(NamedTuple):
+    """A task's real numbers, in float32."""
+
+    pooling_mix: float
+    window_share: float
+    least_uniform: float
+    weight_power: float
+    max_log_weight: float
+
+
+TASK_FIELDS, TUNING_FIELDS = tl.constexpr(len(Task._fields)), tl.constexpr(len(Tuning._fields))
+
+
+class Round(NamedTuple):
+    """The tasks that share their launches, the pool, the tables, and scratch memory."""
+
+    tasks: tl.tensor
+    tunings: tl.tensor
+    entries: tl.tensor
+    log_weights: tl.tensor
+    origins: tl.tensor
+    runs: tl.tensor
+    runs_stride: tl.tensor
+    arenas: tl.tensor
+    arenas_stride: tl.tensor
+    # One number for each covered entry, with no padding.
+    scores: tl.tensor  # the window's, negated if the entry is protected; later π
+    pooled: tl.tensor  # the same, mixed with their moving average
+    probed: tl.tensor  # the probes'
+    keys: tl.tensor  # π / u, whose bits rank as an int32 as they do as a float32
+    totals: tl.tensor  # [tasks, heads, 3]: of `pooled`; of `probed`; 1 / the mean ‖v‖
+    histograms: tl.tensor  # [pools, digits, bins]
+    tallies: tl.tensor  # [tasks, heads, 2]: keys above the threshold, and equal to it
+
+
+class Head(NamedTuple):
+    """This program's. Its entries are numbered through its run, and then its tail."""
+
+    index: tl.tensor
+    run_start: tl.tensor  # in the arena that is replaced
+    run_length: tl.tensor
+    entries: tl.tensor
+    scratch: tl.tensor
+    first_in_pool: tl.tensor
+
+
+@triton.jit
+def task_of(work: Round) -> Task:
+    return Task(*record(work.tasks, tl.program_id(1), TASK_FIELDS))
+
+
+@triton.jit
+def tuning_of(work: Round) -> Tuning:
+    return Tuning(*record(work.tunings, tl.program_id(1), TUNING_FIELDS))
+
+
+@triton.jit
+def is_idle(task: Task) -> tl.tensor:
+    return (tl.program_id(0) < task.first_head) | (tl.program_id(0) >= task.end_head)
+
+
+@triton.jit
+def head_of(work: Round, task: Task, shape: tl.constexpr) -> Head:
+    index = tl.program_id(0)
+    run = work.runs + (task.state * shape.heads + index) * work.runs_stride
+    length, start = tl.load(run), tl.load(run + 1)
+    scratch = task.first_entry + start + index * task.tail
+    first_in_pool = index - index % tl.cast(task.pool_heads, tl.int32)
+    return Head(index, start, length, length + tl.cast(task.tail, tl.int32), scratch, first_in_pool)
+
+
+@triton.jit
+def of_heads(
+    table: tl.tensor, heads: tl.tensor, width: tl.constexpr, shape: tl.constexpr
+) -> tl.tensor:
+    """Pointers into a [tasks, heads, width] table, for this program's task."""
+    return table + (tl.program_id(1) * shape.heads + heads) * width
+
+
+@triton.jit
+def locate(
+    work: Round, task: Task, head: Head, numbers: tl.tensor, live: tl.tensor, shape: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """The slots, positions and present log-weights of the head's entries with these numbers."""
+    in_run = live & (numbers < head.run_length)
+    places = head.run_start + numbers
+    chain = work.arenas + task.state * work.arenas_stride
+    old_blocks = tl.load(chain + places // shape.packed_per_block, in_run, other=0).to(tl.int64)
+    offsets = places % shape.packed_per_block
+    origins = tl.load(work.origins + old_blocks * shape.origins_stride + offsets, in_run, other=0)
+    log_weights = work.log_weights + old_blocks * shape.log_weights_stride + offsets
+
+    tail_start = tl.cast(task.tail_start, tl.int32)
+    positions = tail_start + numbers - head.run_length
+    pages = positions // shape.block_size - tail_start // shape.block_size
+    blocks = tl.load(at(task.tail_blocks, tl.int64) + pages, live & ~in_run, other=0)
+    in_page = head.index * shape.block_size + positions % shape.block_size
+    return (
+        (old_blocks + blocks) * shape.slots_per_block + tl.where(in_run, offsets, in_page),
+        tl.where(in_run, origins.to(tl.int32) & (COUNT_ONE - 1), positions),
+        tl.load(log_weights, in_run, other=0.0),
+    )
