@@ -17,7 +17,12 @@ TOLERANCE = 1e-3
 
 
 def borders(report):
-    """Where its evictions fell. Under `max_entries`, a report tells only of the last."""
+    """Where its evictions fell. Under `max_entries`, a report tells only of the last.
+
+    A test that knows better puts them in the report.
+    """
+    if "borders" in report:
+        return report["borders"]
     start, point, size = report["start"], report["tokens"], report["options"]["segment"]
     return [*(range((start // size + 1) * size, point, size) if size else ()), point]
 
@@ -37,7 +42,7 @@ def _bias(module, heads, tokens, reports, window, spans):
         return bias + torch.full((tokens, tokens), -torch.inf).tril(-window)
     layer = full_layers(module.config).index(module.layer_idx)
     for report in reports:  # Each eviction replaces the last, from its point on.
-        for point in report.get("borders") or borders(report):
+        for point in borders(report):
             bias[:, point:, report["start"] : point] = -torch.inf
             for head in range(heads):
                 positions = torch.tensor(report["positions"][layer][head]).long()
@@ -50,25 +55,30 @@ def _through_fp8(x, scale):
     return (x / scale).clamp(-448, 448).to(torch.float8_e4m3fn).to(x.dtype) * scale
 
 
+def capped(logits, cap):
+    return cap * torch.tanh(logits / cap) if cap else logits
+
+
+def softmax(logits, sinks):
+    """Of [..., heads, query, key], less what goes to each head's sink."""
+    if sinks is None:
+        return logits.softmax(-1)
+    return logits.softmax(-1) * torch.sigmoid(logits.logsumexp(-1) - sinks[:, None])[..., None]
+
+
 def _masked_attention(
     module, query, key, value, attention_mask, scaling, reports, seen=None, scales=None, **layer
 ):
     if scales:
         key, value = map(_through_fp8, (key, value), scales[module.layer_idx])
     heads, tokens = key.shape[1:3]
-    window = layer.get("sliding_window")
+    window, cap, sinks = map(layer.get, ("sliding_window", "softcap", "s_aux"))
     bias = _bias(module, heads, tokens, reports, window, layer.get("spans", ()))
     if seen is not None and not window:
-        seen.append((query[0] * scaling, key[0], value[0], bias))
+        seen.append((query[0] * scaling, key[0], value[0], bias, cap, sinks))
     group = query.shape[1] // heads
     key, value, bias = (x.repeat_interleave(group, -3) for x in (key, value, bias))
-    logits = query @ key.mT * scaling
-    if cap := layer.get("softcap"):
-        logits = cap * torch.tanh(logits / cap)
-    logits = logits + bias
-    weights = logits.softmax(-1)
-    if (sinks := layer.get("s_aux")) is not None:
-        weights = weights * torch.sigmoid(logits.logsumexp(-1) - sinks[:, None])[..., None]
+    weights = softmax(capped(query @ key.mT * scaling, cap) + bias, sinks)
     return (weights.to(value.dtype) @ value).transpose(1, 2), weights
 
 
@@ -84,12 +94,25 @@ def load(model, attention="eager", dtype=torch.float32):
     return auto.from_pretrained(model, dtype=dtype, attn_implementation=attention).eval()
 
 
-def _image_inputs(model, config, ids, images):
-    inputs = dict(AutoProcessor.from_pretrained(model).image_processor(images, return_tensors="pt"))
-    is_image = (ids == config.image_token_id).long()
+@cache
+def _image_processor(model):
+    return AutoProcessor.from_pretrained(model).image_processor
+
+
+def image_spans(model, tokens):
+    """Each run of placeholders."""
+    is_image = torch.tensor(tokens) == load(model).config.image_token_id
+    return [slice(*edges) for edges in (is_image.diff().nonzero().view(-1, 2) + 1).tolist()]
+
+
+def image_inputs(model, tokens, images):
+    """What the model takes beside these tokens, to see the images in their placeholders."""
+    if not images:
+        return {}
+    config, inputs = load(model).config, dict(_image_processor(model)(images, return_tensors="pt"))
+    is_image = (torch.tensor([tokens]) == config.image_token_id).long()
     if config.model_type == "gemma3":
-        edges = is_image[0].diff().nonzero().view(-1, 2) + 1
-        spans = [slice(*edge) for edge in edges.tolist()]
+        spans = image_spans(model, tokens)
         return {"pixel_values": inputs["pixel_values"], "token_type_ids": is_image, "spans": spans}
     return inputs | ({"mm_token_type_ids": is_image} if "image_grid_thw" in inputs else {})
 
@@ -103,8 +126,7 @@ def next_logprobs(model, tokens, reports=(), last=0, images=(), scales=None, dty
     """
     ours = {"reports": reports, "scales": scales} if reports or scales else {}
     network, ids = load(model, "replay" if ours else "eager", dtype), torch.tensor([tokens])
-    pixels = _image_inputs(model, network.config, ids, list(images)) if images else {}
-    logits = network(ids, logits_to_keep=last, **ours, **pixels).logits
+    logits = network(ids, logits_to_keep=last, **ours, **image_inputs(model, tokens, images)).logits
     return logits[0].float().log_softmax(-1)
 
 

@@ -1,10 +1,12 @@
 """A running `vllm serve`, as the tests talk to it."""
 
 import time
+from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from io import BytesIO
 
 import openai
 import requests
@@ -56,6 +58,22 @@ class Server:
         report = choice.model_extra.get("kv_compression")
         return Answer(choice.token_ids, choice.logprobs.token_logprobs, report)
 
+    def chat(self, messages, compression=None, max_tokens=8):
+        """The same after pairs of a role and its texts and PIL images; and the prompt's tokens."""
+        extra = {"kv_compression": compression, "ignore_eos": True, "return_token_ids": True}
+        response = self.client.chat.completions.create(
+            model=self.model,
+            messages=[{"role": role, "content": [*map(_part, parts)]} for role, parts in messages],
+            max_tokens=max_tokens,
+            temperature=0,
+            logprobs=True,
+            extra_body=extra,
+        )
+        choice = response.choices[0]
+        logprobs = [token.logprob for token in choice.logprobs.content]
+        report = choice.model_extra.get("kv_compression")
+        return response.prompt_token_ids, Answer(choice.token_ids, logprobs, report)
+
     def metrics(self, *names, **labels):
         """From one scrape, the sum of each metric's samples that have these labels."""
         text = requests.get(f"{self.url}/metrics", timeout=60).text
@@ -81,6 +99,14 @@ class Server:
                 return usage
             time.sleep(0.1)
         raise TimeoutError("the server still has requests")
+
+
+def _part(part):
+    if isinstance(part, str):
+        return {"type": "text", "text": part}
+    part.save(png := BytesIO(), "PNG")
+    url = f"data:image/png;base64,{b64encode(png.getvalue()).decode()}"
+    return {"type": "image_url", "image_url": {"url": url}}
 
 
 @contextmanager

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import torch
 from safetensors.torch import load_file, save_file
-from transformers import Qwen2Config
 
 from tests.support import models
 
@@ -56,17 +55,18 @@ def save_eagle(model, folder, layers=1):
     return _copy(model, folder, draft, num_hidden_layers=layers)
 
 
-def save_with_mtp(folder):
-    """MiMo, which transformers reads as the Qwen2 that it is. It drafts as `save_eagle` does."""
-    heads = {"num_attention_heads": 4, "num_key_value_heads": 2, "head_dim": 32}
-    model = save_predictable(Qwen2Config(**heads, **models.SHAPE), folder / "qwen2")
+def save_with_mtp(model, folder):
+    """A Llama as a MiMo, whose biases are 0, with an MTP layer that drafts as `save_eagle` does."""
     target, prefix = _weights(model), "model.mtp_layers.0."
+    for name, weight in list(target.items()):
+        if name.endswith(("q_proj.weight", "k_proj.weight", "v_proj.weight")):
+            target[name.replace("weight", "bias")] = torch.zeros(len(weight))
     draft = _layer(target, 0, prefix)
     draft[f"{prefix}input_proj.weight"] = torch.eye(64, 128).roll(64, 1)
     draft[f"{prefix}token_layernorm.weight"] = torch.full([64], models.SHAPE["initializer_range"])
     draft |= {f"{prefix}{name}_layernorm.weight": torch.ones(64) for name in ("hidden", "final")}
     settings = {"architectures": ["MiMoForCausalLM"], "num_nextn_predict_layers": 1}
-    return _copy(model, folder / "mimo", target | draft, **settings)
+    return _copy(model, folder, target | draft, model_type="qwen2", **settings)
 
 
 def _weights(model):

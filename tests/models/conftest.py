@@ -1,0 +1,40 @@
+"""A server costs far more than its tests, so each starts once, and some only on request."""
+
+import pytest
+from vllm.platforms import current_platform
+
+from tests.support.servers import running
+
+_ARGUMENTS = ["--max-model-len=512", "--max-num-seqs=8"]
+# With one thread the engine can be forked, and need not import vLLM again.
+_ENV = {"OMP_NUM_THREADS": "1", "VLLM_WORKER_MULTIPROC_METHOD": "fork"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-model", action="store_true", help="serve the `extra_model`s too")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "extra_model: takes no path that the others do not")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--every-model"):
+        items[:] = [item for item in items if not item.get_closest_marker("extra_model")]
+
+
+@pytest.fixture(scope="session")
+def start(logs):
+    """`with start(name, model, *arguments) as server`. Its segments are 96 tokens."""
+
+    def start(name, model, *arguments, dtype="float32", step=104, blocks=200, gpu_runner=False):
+        arguments = [*_ARGUMENTS, f"--dtype={dtype}", *arguments]
+        arguments += [f"--max-num-batched-tokens={step}", f"--num-gpu-blocks-override={blocks}"]
+        env = _ENV
+        if not current_platform.is_cpu():
+            arguments += ["--gpu-memory-utilization=0.2"]
+        elif gpu_runner:
+            env = env | {"TRITON_INTERPRET": "1"}
+        return running(model, *arguments, env=env, log=logs / f"{name}.log")
+
+    return start
