@@ -22,6 +22,9 @@ class Command(NamedTuple):
 
 
 COMMANDS = {
+    "advise": Command(
+        "advice.command", "Replay a traffic log, and say what to switch on and what it saves."
+    ),
     "eval": Command(
         "quality.commands.evaluate", "Score methods and ratios on tasks, or on your own prompts."
     ),
@@ -51,7 +54,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Tables have symbols that some locales lack.
     # Unwinding stops any server that the command has started.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    previous = {
+        number: signal.signal(number, signal.default_int_handler)
+        for number in (signal.SIGTERM, signal.SIGHUP)
+        if signal.getsignal(number) != signal.SIG_IGN  # As under nohup.
+    }
     try:
         return _run(name, words[len(name.split()) :])
     except ModuleNotFoundError as error:
@@ -64,7 +71,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"probkv {name}: interrupted", file=sys.stderr)
         return 128 + signal.SIGINT
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def _chosen(words: list[str]) -> str:

@@ -86,13 +86,26 @@ def chosen_trials(args: argparse.Namespace) -> list[Trial]:
     return chosen
 
 
-@contextmanager
-def connect(args: argparse.Namespace, server_arguments: Sequence[str] = ()) -> Iterator[Client]:
-    """A client of the server at --url, or of one that runs until the block ends."""
+def precision(args: argparse.Namespace) -> str | None:
+    """Its own server's arguments that change the numbers, rather than the speed or the memory."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--dtype", default="auto")
+    parser.add_argument("--quantization", "-q")
+    known, _ = parser.parse_known_args(args.vllm_arguments)
+    return None if args.url else " ".join(filter(None, [known.dtype, known.quantization]))
+
+
+def check_server(args: argparse.Namespace) -> None:
     if args.url and args.vllm_arguments:
         raise CommandError("arguments after -- are for starting a server, but --url has one.")
     if not args.url and not args.model:
         raise CommandError("name a model to serve, or a running server with --url.")
+
+
+@contextmanager
+def connect(args: argparse.Namespace, server_arguments: Sequence[str] = ()) -> Iterator[Client]:
+    """A client of the server at --url, or of one that runs until the block ends."""
+    check_server(args)
     args.output.mkdir(parents=True, exist_ok=True)
     api_key = args.api_key or os.environ.get("VLLM_API_KEY")
     if args.url:

@@ -44,6 +44,11 @@ def line_style(index: int, name: str) -> dict[str, Any]:
 
 
 def save(figure: Figure, title: str, path: Path) -> Path:
+    finish(figure, title).savefig(path, dpi=130)
+    return path
+
+
+def finish(figure: Figure, title: str) -> Figure:
     """With one legend for all of the panels."""
     handles: dict[str, Artist] = {}
     for axes in figure.axes:
@@ -55,5 +60,4 @@ def save(figure: Figure, title: str, path: Path) -> Path:
             handles=[*handles.values()], loc="outside lower center", ncols=columns, frameon=False
         )
     figure.suptitle(title, parse_math=False, wrap=True)
-    figure.savefig(path, dpi=130)
-    return path
+    return figure

@@ -88,8 +88,9 @@ def _tail(log: IO[bytes]) -> str:
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:
-    process.terminate()
-    with suppress(subprocess.TimeoutExpired):
+    # A terminal that closes may send its signal twice.
+    with suppress(subprocess.TimeoutExpired, KeyboardInterrupt):
+        process.terminate()
         process.wait(15)
     with suppress(ProcessLookupError):
         os.killpg(process.pid, signal.SIGKILL)

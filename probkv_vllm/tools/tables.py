@@ -1,5 +1,6 @@
 """Tables, for the terminal and as Markdown."""
 
+import re
 from dataclasses import dataclass
 
 import rich.box
@@ -7,6 +8,13 @@ import rich.table
 from rich.console import Console
 
 _UNBOUNDED = 10_000
+# Only what Markdown would act on, so that topk_snapkv and [0.1, 0.2] stay easy to read.
+_MARKUP = re.compile(r"[\\`*|<>&~#$]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(:]|^[-+](?![\d.])")
+
+
+def markdown_text(text: str) -> str:
+    """On one line, and shown as it is."""
+    return _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))
 
 
 @dataclass(frozen=True)
@@ -31,5 +39,6 @@ class Table:
         console.print(table)
 
     def markdown(self) -> str:
-        rows = [tuple(self.columns), ("---",) * len(self.columns), *self.rows]
-        return "\n".join([f"### {self.title}", "", *(f"| {' | '.join(row)} |" for row in rows)])
+        head, *body = (" | ".join(map(markdown_text, row)) for row in (self.columns, *self.rows))
+        rows = (f"| {row} |" for row in (head, " | ".join(["---"] * len(self.columns)), *body))
+        return "\n".join([f"### {markdown_text(self.title)}", "", *rows])

@@ -10,6 +10,7 @@ from typing import Literal
 
 from probkv_vllm.tools.client import Client, Json
 from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.logs.request import SYSTEM_ROLES
 from probkv_vllm.tools.quality.scoring import Metric
 from probkv_vllm.tools.quality.tasks.base import Passage, Question, Task
 
@@ -19,6 +20,7 @@ Placement = Literal["inside", "after"]
 # Stands in for the question. It begins with a letter, as questions do, so that the context's last
 # characters are tokenised in the same way.
 _MARKER = "ǂǂǂ"
+_LEAST_ANSWER_TOKENS = 16
 
 
 @dataclass(frozen=True)
@@ -72,10 +74,11 @@ def _samples(
         cases = []
         for number, item in enumerate(sample.items):
             if isinstance(item, Passage):
-                fields = _passage(item)
+                metric, fields = task.metric, _passage(item)
             else:
-                fields = _question(client, item, placements) | {"max_tokens": task.answer_tokens}
-            case = Case(name, index, number, sample.document, task.metric, **fields)
+                metric, fields = item.metric or task.metric, _question(client, item, placements)
+                fields["max_tokens"] = task.answer_tokens or _room(client, item)
+            case = Case(name, index, number, sample.document, metric, **fields)
             # A forced continuation is a prompt too, and every request generates one token.
             needed = len(case.prompt) + len(case.continuation or ()) + case.max_tokens + 1
             if needed > client.max_model_len:
@@ -91,24 +94,35 @@ def _passage(passage: Passage) -> Json:
     return vars(passage) | {"eviction_points": {"inside": len(passage.prompt) - 1}}
 
 
+def _room(client: Client, question: Question) -> int:
+    """Half as much again as the longest expected answer, which outside English may be long."""
+    longest = max(len(client.encode(answer)) for answer in question.expected)
+    return question.answer_tokens or max(longest * 3 // 2, _LEAST_ANSWER_TOKENS)
+
+
 def _question(client: Client, question: Question, placements: Sequence[Placement]) -> Json:
     def ending_in(text: str) -> list[Json]:
         return [*question.history, {"role": question.role, "content": question.context + text}]
 
+    def encode(messages: list[Json]) -> list[int]:
+        if question.raw:
+            return client.encode(messages[-1]["content"], special_tokens=True)
+        return client.encode_chat(messages, question.tools)
+
     def shared_with(other: list[Json]) -> int:
         """A template may render a shortened chat differently, so a marker finds the boundary."""
-        pairs = zip(prompt[:-1], client.encode_chat(other, question.tools), strict=False)
+        pairs = zip(prompt[:-1], encode(other), strict=False)
         return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
 
     messages = ending_in(question.text)
-    prompt = client.encode_chat(messages, question.tools)
+    prompt = encode(messages)
     if question.answer_prefix:
         prompt += client.encode(("" if client.has_chat_template else "\n") + question.answer_prefix)
     points = {
         placement: len(prompt) - 1 if placement == "inside" else shared_with(ending_in(_MARKER))
         for placement in (placements if question.text else ["inside"])
     }
-    system = list(takewhile(lambda message: message["role"] in ("system", "developer"), messages))
+    system = list(takewhile(lambda message: message["role"] in SYSTEM_ROLES, messages))
     marked = [*system, {"role": "user", "content": _MARKER}]
     return {
         "prompt": prompt,

@@ -1,22 +1,40 @@
-"""Keeps one method's name from standing for two sets of options in one results file.
+"""Keeps one name from standing for two prompts, scores or sets of options in one results file.
 
 A preset can change with the version, and what it leaves open with the server's default. So the
 server is asked what each saved method means today.
 """
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from probkv_vllm.tools.client import Client, Json, Refusal, require_report
 from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.journal import Journal
 from probkv_vllm.tools.methods import Amount, trial_at
-from probkv_vllm.tools.quality.results import Journal, Result
+from probkv_vllm.tools.quality.cases import Case
+from probkv_vllm.tools.quality.results import Result
 
 # A run sets these for each prompt.
 _POINTS = ("evict_at", "evict_from")
 
 
-def check_methods(client: Client, journal: Journal, methods: Collection[str]) -> None:
+def check_cases(journal: Journal[Result], cases: Sequence[Case]) -> None:
+    saved, metrics = journal.results.values(), {case.metric for case in cases}
+    for result in saved:
+        if result.metric in metrics and result.metric_version != result.metric.version:
+            raise journal.refusal(
+                f"has {result.metric} scores by other rules, for {result.task}, which "
+                "probkv summarize still shows"
+            )
+    digests = {result.prompt: result.digest for result in saved}
+    for case in cases:
+        if digests.get((case.task, case.sample, case.item), case.digest) != case.digest:
+            raise journal.refusal(
+                f"has other prompts for {case.task}: its data or the tokenizer has changed"
+            )
+
+
+def check_methods(client: Client, journal: Journal[Result], methods: Collection[str]) -> None:
     """Refuse to add results of `methods` to saved ones that were made with other options."""
     saved: dict[tuple[str, Amount], list[Result]] = defaultdict(list)
     for result in journal.results.values():

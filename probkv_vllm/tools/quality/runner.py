@@ -14,10 +14,11 @@ from typing import Any
 
 from probkv_vllm.tools.client import Json, Refusal, require_report
 from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.journal import Journal
 from probkv_vllm.tools.methods import Trial
 from probkv_vllm.tools.quality.cases import Case, Placement
 from probkv_vllm.tools.quality.divergence import Row, Teacher, kl_divergence, perplexity
-from probkv_vllm.tools.quality.results import FULL, Journal, Result
+from probkv_vllm.tools.quality.results import FULL, Result
 from probkv_vllm.tools.quality.scoring import GRADERS, Metric
 
 _MOST_AT_ONCE = 64
@@ -29,7 +30,7 @@ Job = tuple[Placement, Trial]
 class Runner:
     teacher: Teacher
     trials: Sequence[Trial]
-    journal: Journal
+    journal: Journal[Result]
 
     def pending(self, case: Case) -> list[Job]:
         return [
@@ -114,5 +115,6 @@ def _result(case: Case, job: Job | None = None) -> Result:
         digest=case.digest,
         prompt_tokens=len(case.prompt),
         metric=case.metric,
+        metric_version=case.metric.version,
         **what,
     )

@@ -1,14 +1,23 @@
 """How an answer is scored."""
 
-import re
 import string
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from enum import StrEnum
 
+import regex
+
+_PUNCTUATION = regex.compile(rf"[\p{{P}}{regex.escape(string.punctuation)}]")
+_SCRIPTS = ("Han", "Hiragana", "Katakana", "Thai", "Lao", "Khmer", "Myanmar", "Tibetan")
+_UNSPACED = "".join(rf"\p{{{script}}}" for script in _SCRIPTS)
+_WORD = regex.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]+")
+_ARTICLES = ("a", "an", "the")
+
 
 class Metric(StrEnum):
     RECALL = "recall"
+    MATCH = "match"
     F1 = "f1"
     KL = "kl"
     PERPLEXITY = "perplexity"
@@ -18,20 +27,34 @@ class Metric(StrEnum):
         """Such scores run from 0 to 1, and higher is better. For the others, lower is."""
         return self in GRADERS
 
+    @property
+    def version(self) -> int:
+        """Scores of different versions do not compare. F1's first knew only English."""
+        return 2 if self == Metric.F1 else 1
+
 
 def recall(answer: str, expected: Sequence[str]) -> float:
     """RULER's score: the share of the expected strings that occur in the answer, in any case."""
     return sum(item.lower() in answer.lower() for item in expected) / len(expected)
 
 
+def match(answer: str, expected: Sequence[str]) -> float:
+    """RULER's score for questions: whether any of the expected strings occurs in the answer."""
+    return float(recall(answer, expected) > 0)
+
+
 def token_f1(answer: str, expected: Sequence[str]) -> float:
     """SQuAD's and LongBench's score: the overlap of words with the nearest expected answer."""
-    return max(_f1(_words(answer), _words(item)) for item in expected)
+    return max(_f1(_counted(answer), _counted(item)) for item in expected)
 
 
-def _words(text: str) -> Counter[str]:
-    bare = text.lower().translate(str.maketrans("", "", string.punctuation))
-    return Counter(re.sub(r"\b(?:a|an|the)\b", " ", bare).split())
+def _words(text: str) -> list[str]:
+    """Without case or punctuation. In a script that has no spaces, each character is one."""
+    return _WORD.findall(_PUNCTUATION.sub("", unicodedata.normalize("NFC", text).lower()))
+
+
+def _counted(text: str) -> Counter[str]:
+    return Counter(word for word in _words(text) if word not in _ARTICLES)
 
 
 def _f1(given: Counter[str], wanted: Counter[str]) -> float:
@@ -41,5 +64,6 @@ def _f1(given: Counter[str], wanted: Counter[str]) -> float:
 
 GRADERS: dict[Metric, Callable[[str, Sequence[str]], float]] = {
     Metric.RECALL: recall,
+    Metric.MATCH: match,
     Metric.F1: token_f1,
 }

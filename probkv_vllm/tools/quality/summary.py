@@ -44,7 +44,8 @@ class Row:
     method: str
     amount: Amount
     prompts: int
-    ratio: float
+    ratio: float | None
+    """None if no result has a report."""
     ratio_sd: float | None
     score: Estimate | None
     score_multiple: Estimate | None
@@ -151,7 +152,8 @@ def _row(
         return intervals.geometric_mean(_observe(contests, lambda c: of(c, method) / of(c, other)))
 
     entrants = contests[0].results
-    ratios = [(contest.results[method].report or {})["ratio"] for contest in contests]
+    reports = (contest.results[method].report or {} for contest in contests)
+    ratios = [report["ratio"] for report in reports if "ratio" in report]
     wins = _observe(contests, lambda contest: contest.wins(method))
     divergences = _observe(contests, lambda contest: contest.kl(method))
     is_perplexity = all(contest.full.metric == Metric.PERPLEXITY for contest in contests)
@@ -160,7 +162,7 @@ def _row(
         method,
         amount,
         prompts=len(contests),
-        ratio=fmean(ratios),
+        ratio=fmean(ratios) if ratios else None,
         ratio_sd=stdev(ratios) if len(ratios) > 1 else None,
         score=_score(method, contests) if comparable else None,
         score_multiple=multiple(Contest.score, FULL) if is_perplexity else None,

@@ -35,6 +35,8 @@ def _table(section: Section, baseline: str) -> Table:
 
 
 def _achieved(row: Row) -> str:
+    if row.ratio is None:
+        return ""
     return f"{row.ratio:.4f}" + ("" if row.ratio_sd is None else f" ({row.ratio_sd:.4f})")
 
 

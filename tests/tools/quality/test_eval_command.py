@@ -9,7 +9,7 @@ from probkv_vllm.cli import main
 from probkv_vllm.tools import arguments
 from probkv_vllm.tools.client import Client
 from probkv_vllm.tools.quality.cases import prepare
-from probkv_vllm.tools.quality.results import FULL, read_results
+from probkv_vllm.tools.quality.results import FULL, RESULTS
 from probkv_vllm.tools.quality.tasks import parse_tasks
 
 NEEDLE = ["--tasks", "needle,length=200,answer_tokens=3", "--samples", "1", "--ratios", "0.5"]
@@ -23,7 +23,7 @@ def evaluate(server, folder, *flags):
 
 
 def results(folder):
-    return {result.key: result for result in read_results(folder / "results.jsonl")[1]}
+    return {result.key: result for result in RESULTS.read(folder / "results.jsonl")[1]}
 
 
 def prompts_task(folder, *records):
@@ -103,7 +103,7 @@ def test_a_torn_run_is_finished_and_extended_without_repeating_work(server, copy
     path.write_bytes(torn)
     assert evaluate(server, copy, *NEEDLE, "--ratios", "0.5", "0.8", "--samples", "2") == 0
     assert path.read_bytes().startswith(torn[: torn.rindex(b"\n")])
-    assert len(read_results(path)[1]) == len(results(copy)) == 2 * (1 + 2 * 2 * 2)
+    assert len(RESULTS.read(path)[1]) == len(results(copy)) == 2 * (1 + 2 * 2 * 2)
 
 
 def test_saved_results_give_the_same_summary_without_a_server(finished, copy, capsys):
@@ -148,6 +148,40 @@ def test_a_preset_that_has_changed_is_not_mixed_in(server, released, capsys, mor
     assert evaluate(server, released, *NEEDLE, "--methods", "topk_snapkv", *more) == 1
     assert f"{name} was 3 and is now {value}" in capsys.readouterr().err
     assert path.read_text() == saved
+
+
+def test_a_released_run_s_f1_is_shown_as_it_was_and_never_added_to(server, released, capsys):
+    path = released / "results.jsonl"
+    saved = path.read_text().replace('"recall"', '"f1"').replace('"score":0.0', '"score":0.25')
+    path.write_text(saved)
+    (released / "qa.json").write_text('{"context": "Text.", "question": "Who?", "answers": "Ada"}')
+    assert evaluate(server, released, "--tasks", f"squad:{released}/qa.json") == 1
+    assert "f1 scores by other rules" in capsys.readouterr().err
+    assert path.read_text() == saved
+    assert main(["summarize", str(released)]) == 0
+    sections = json.loads((released / "summary.json").read_text())["sections"]
+    assert {row["score"][0] for section in sections for row in section["rows"]} == {0.25}
+
+
+def test_the_model_gets_room_to_finish_a_long_answer(server, tmp_path):
+    rows = [{"context": "Text.", "question": "Who?", "answers": ["a" * size]} for size in (3, 40)]
+    (tmp_path / "qa.json").write_text(json.dumps(rows))
+
+    def rooms(settings):
+        tasks = parse_tasks([f"squad:{tmp_path}/qa.json,questions=2{settings}"])
+        return sorted(case.max_tokens for case in prepare(Client(server.url), tasks, 1, [], 0))
+
+    assert rooms("") == [16, 60]
+    assert rooms(",answer_tokens=5") == [5, 5]
+
+
+def test_a_ruler_file_is_sent_as_it_is(server, tmp_path, no_plots):
+    record = {"input": f"{TEXT}What is the code?", "answer_prefix": " It is", "outputs": ["4417"]}
+    (tmp_path / "niah.jsonl").write_text(json.dumps(record))
+    flags = ["--tasks", f"ruler:{tmp_path}/niah.jsonl,answer_tokens=2", "--methods", "topk_tova"]
+    assert evaluate(server, tmp_path, *flags, "--ratios", 0.5) == 0
+    points = {r.question: r.report["tokens"] for r in results(tmp_path).values() if r.report}
+    assert points == {"after": len(TEXT), "inside": len(f"{TEXT}What is the code? It is") - 1}
 
 
 def test_a_text_s_facts_are_asked_of_one_packed_cache(server, tmp_path, no_plots):
@@ -203,6 +237,7 @@ def test_a_chat_s_system_message_stays_whole(server, tmp_path, no_plots):
     task = prompts_task(tmp_path, {"messages": messages})
     methods = ["balanced", "balanced,keep_system=false"]
     assert evaluate(server, tmp_path, "--tasks", task, "--ratios", 0.5, "--methods", *methods) == 0
+    assert "1 as OpenAI's chat" in (tmp_path / "summary.md").read_text()
     starts = {r.method: r.report["start"] for r in results(tmp_path).values() if r.report}
     assert starts == {methods[0]: 64, methods[1]: 0}
 

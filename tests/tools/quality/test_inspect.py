@@ -1,4 +1,5 @@
 import html
+import json
 import re
 
 import pytest
@@ -36,6 +37,11 @@ def test_the_page_shows_the_prompt_as_text_shaded_by_what_was_kept(server, tmp_p
     ratio = re.search(r"all +([\d.]+)", capsys.readouterr().out)[1]
     assert float(ratio) == pytest.approx(0.5, abs=0.01)
     assert {path.name for path in tmp_path.glob("*.png")} == {"layers.png", "heads.png"}
+    saved = json.loads((tmp_path / "inspect.json").read_text())
+    assert (saved["format"], saved["version"]) == ("probkv-inspect", 1)
+    (report,) = saved["reports"].values()
+    assert report["positions"][0][0][:4] == [0, 1, 2, 3]
+    assert report["tokens"] == len(saved["prompt"]) - 1
 
 
 def test_a_prompt_that_is_not_compressed_is_an_error(server, tmp_path, capsys):

@@ -1,16 +1,16 @@
 import pytest
 
 from probkv_vllm.tools.errors import CommandError
-from probkv_vllm.tools.quality.results import Header, open_journal, read_results
+from probkv_vllm.tools.quality.results import RESULTS, Header
 from tests.tools.quality.test_summary import contest
 
 HEADER = Header(model="m", precision="float32", seed=0, kl_top_tokens=20, kl_same_tokens=True)
-RESULTS = contest("tâche", 0, {"a": 0.5})
+LINES = contest("tâche", 0, {"a": 0.5})
 
 
 def complete(path, header=HEADER):
-    with open_journal(path, header) as journal:
-        for result in RESULTS:
+    with RESULTS.open(path, header) as journal:
+        for result in LINES:
             if result.key not in journal.results:
                 journal.add(result)
     return path.read_bytes()
@@ -19,7 +19,7 @@ def complete(path, header=HEADER):
 def test_a_run_resumes_from_a_tear_at_any_byte(tmp_path):
     path = tmp_path / "results.jsonl"
     whole = complete(path)
-    assert read_results(path) == (HEADER, RESULTS)
+    assert RESULTS.read(path) == (HEADER, LINES)
     for size in range(len(whole)):
         path.write_bytes(whole[:size])
         assert complete(path) == whole
@@ -52,5 +52,5 @@ def test_a_damaged_file_is_refused_with_its_line(tmp_path, old, new, message):
 
 def test_two_runs_cannot_share_a_file(tmp_path):
     path = tmp_path / "results.jsonl"
-    with open_journal(path, HEADER), pytest.raises(CommandError, match="another run"):
+    with RESULTS.open(path, HEADER), pytest.raises(CommandError, match="another run"):
         complete(path)

@@ -1,9 +1,15 @@
+import html
 import random
+import re
 
 import pytest
+from markdown_it import MarkdownIt
 
+from probkv_vllm.tools import figures
 from probkv_vllm.tools.quality import intervals
+from probkv_vllm.tools.quality.commands.summarize import present
 from probkv_vllm.tools.quality.intervals import Observation
+from probkv_vllm.tools.quality.plots import plot_summary
 from probkv_vllm.tools.quality.results import FULL, Result
 from probkv_vllm.tools.quality.summary import ALL_TASKS, summarize
 
@@ -68,6 +74,48 @@ def test_a_prompt_that_one_method_did_not_compress_counts_for_none():
     assert column(summarize("model", results, ["b"]).sections[0], "score") == {"b": 0.5}
 
 
+@pytest.fixture
+def drawn(monkeypatch):
+    """Each plot's panels, by its file's name."""
+    found = {}
+
+    def save(figure, title, path):
+        found[path.stem] = figure.axes
+        return path
+
+    monkeypatch.setattr(figures, "save", save)
+    return found
+
+
+def test_names_stay_text_in_markdown(tmp_path, drawn):
+    name = r"a|b <img src=x> *c* _d_ `e` [f](g) &lt; \| ~~h~~ #"
+    results = contest(name, 0, {name: 1}) + contest(name, 1, {name: None})
+    present(summarize(name, results), tmp_path)
+    page = MarkdownIt("js-default", {"html": True}).render((tmp_path / "summary.md").read_text())
+    texts = re.findall(r"<(h2|h3|td|p)>([^<]*)</", page)
+    assert [tag for tag, text in texts if name in html.unescape(text)] == ["h2", "h3", "td", "p"]
+
+
+def test_a_result_without_a_report_is_summarised_without_its_ratio(tmp_path, drawn, capsys):
+    results = [each.model_copy(update={"report": None}) for each in contest("t", 0, {"a": 0.5})]
+    present(summarize("model", results), tmp_path)
+    shown = capsys.readouterr().out
+    assert "0.50" in shown
+    assert "achieved ratio" not in shown
+
+
+def test_panels_share_a_scale_unless_their_units_differ(tmp_path, drawn):
+    results = contest("near", 0, {"a": 0.9, "b": 1}, {"a": 1e-3, "b": 2e-3})
+    for task, perplexity in (("easy", 3), ("hard", 50)):
+        results += contest(task, 0, {"a": perplexity, "b": 4}, {"a": 5}, metric="perplexity")
+    list(plot_summary(summarize("model", results), tmp_path))
+    scales = {name: [axes.get_ylim() for axes in panels] for name, panels in drawn.items()}
+    ((low, high),) = set(scales["kl"])
+    assert low < 1e-3 < 5 < high
+    assert len(set(scales["win_score"])) == 1
+    assert scales["score"][0][1] < 1.1 < 50 < scales["score"][1][1] == scales["score"][2][1]
+
+
 def independent(values):
     return [Observation(value, document) for document, value in enumerate(values)]
 
@@ -86,3 +134,14 @@ def test_intervals_cover_the_truth_when_a_document_s_questions_agree():
         _, low, high = intervals.mean(documents * 5)
         covered += low < 0 < high
     assert 0.92 < covered / 400 < 0.98
+
+
+def test_a_share_s_interval_covers_the_truth_when_large_documents_fail_as_a_whole():
+    generator, covered = random.Random(0), 0
+    for _ in range(300):
+        events = []
+        for document, size in enumerate([1] * 60 + [8] * 15):
+            events += [Observation(generator.random() < 0.9, document)] * size
+        _, low, high = intervals.share(events)
+        covered += low < 0.9 < high
+    assert 0.93 < covered / 300 < 1

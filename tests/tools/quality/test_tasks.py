@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from probkv_vllm.tools.errors import CommandError
-from probkv_vllm.tools.quality.scoring import recall, token_f1
+from probkv_vllm.tools.quality.scoring import GRADERS, recall, token_f1
 from probkv_vllm.tools.quality.tasks import RULER, parse_tasks
 from probkv_vllm.tools.quality.tasks.filler import sentences
 from probkv_vllm.tools.vocabulary import NOUNS
@@ -162,6 +162,87 @@ def test_scores():
     assert token_f1("The Denver Broncos!", ["Panthers", "denver broncos"]) == 1
     assert token_f1("red red fox", ["a red dog"]) == pytest.approx(0.4)
     assert token_f1("", ["the"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("answer", "expected", "f1"),
+    [
+        ("在北京市", "北京", 2 / 3),
+        ("दिल्ली।", "दिल्ली", 1),
+        ("القاهرة،", "القاهرة", 1),
+        ("1949年", "1949", 2 / 3),
+        ("ที่กรุงเทพ", "กรุงเทพ", 14 / 17),
+        ("«Cafe\u0301»", "café", 1),
+        ("$5", "5", 1),
+    ],
+)
+def test_f1_knows_other_scripts(answer, expected, f1):
+    assert token_f1(answer, [expected]) == pytest.approx(f1)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "tokens", "stop"),
+    [
+        ("qasper", 128, []),
+        ("narrativeqa", 128, []),
+        ("multifieldqa_en_e", 64, []),
+        ("hotpotqa", 32, []),
+        ("triviaqa", 32, ["\n"]),
+    ],
+)
+def test_longbench_has_its_own_answer_lengths(tmp_path, dataset, tokens, stop):
+    record = {"context": "Text.", "input": "Who?", "answers": ["Ada"], "dataset": dataset}
+    (question,) = samples(f"longbench:{saved(tmp_path, record)}")[0].items
+    assert (question.answer_tokens, list(question.stop)) == (tokens, stop)
+
+
+@pytest.mark.parametrize(
+    ("context", "asked", "tokens", "score"),
+    [
+        ("What is this? Hay. ", "What is the code for owl? The code for owl is", 128, 0.5),
+        ("Hay.\n", "Question: What are the 10 most common words?", 120, 0.5),
+        ("Use the given documents.\n", "Question: What is it?<|eot_id|>\n\n", 32, 1),
+    ],
+)
+def test_ruler_s_files_are_scored_as_ruler_does(tmp_path, context, asked, tokens, score):
+    record = {"index": 0, "input": context + asked, "outputs": ["4417", "9"], "length": 900}
+    (question,) = samples(f"ruler:{saved(tmp_path, record)}")[0].items
+    assert (question.context, question.text, question.answer_tokens) == (context, asked, tokens)
+    assert GRADERS[question.metric]("It is 4417.", question.expected) == score
+
+
+def test_ruler_s_tasks_are_told_apart_by_their_folders(tmp_path):
+    for task in ("vt", "cwe"):
+        (tmp_path / task).mkdir()
+        (tmp_path / task / "validation.jsonl").write_text('{"input": "Hay.", "outputs": ["1"]}')
+    tasks = parse_tasks([f"ruler:{tmp_path}/{task}/validation.jsonl" for task in ("vt", "cwe")])
+    assert list(tasks) == ["ruler:vt/validation.jsonl", "ruler:cwe/validation.jsonl"]
+
+
+@pytest.mark.parametrize("kind", ["squad", "longbench", "prompts"])
+def test_l_eval_and_hotpotqa_ask_questions_about_one_context(tmp_path, kind):
+    l_eval = {"input": "A report.", "instructions": ["Who?", "When?"], "outputs": ["Ada", "May"]}
+    hotpot = {"question": "Which?", "answer": "Arn", "context": [["Title", ["One.", " Two."]]]}
+    drawn = samples(f"{kind}:{saved(tmp_path, l_eval, hotpot)},questions=2")
+    first, second = (each.items for each in sorted(drawn, key=lambda each: each.document))
+    assert [q.context.endswith("A report.\n\n") for q in first] == [True, True]
+    assert [q.context.endswith("Title\nOne. Two.\n\n") for q in second] == [True]
+    answers = {re.search(r"Wh\w+", q.text)[0]: list(q.expected) for q in (*first, *second)}
+    labels = {"Who": ["Ada"], "When": ["May"], "Which": ["Arn"]}
+    assert answers == ({name: [] for name in labels} if kind == "prompts" else labels)
+
+
+def test_perplexity_reads_pages_of_text(tmp_path):
+    path = saved(tmp_path, {"text": "a bb ccc", "url": "https://example.org"}, {"text": "dddd e"})
+    (passage,) = samples(f"perplexity:{path},length=6")[0].items
+    assert passage.prompt + passage.continuation == [0, 1, 2, 3, 4, 1]
+
+
+def test_prompts_holds_only_a_sample_of_a_large_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("probkv_vllm.tools.quality.tasks.files._HELD_BYTES", 1000)
+    (task,) = parse_tasks([f"prompts:{saved(tmp_path, *map(str, range(3000)))}"]).values()
+    assert len(task.by_document) == 2000
+    assert "a sample of 2,000" in task.notes[-1]
 
 
 def numbered(start, count):

@@ -71,7 +71,7 @@ def _plot(curves: Curves, ratios: list[float], title: str, path: Path) -> None:
     temperatures = [tau for tau in taus if tau]
     grid = list(product(proposals, temperatures))
     titles = [f"{proposal}, τ = {tau:g}" for proposal, tau in grid]
-    figure, panels = figures.panels(titles, most_columns=len(temperatures), sharey="row")
+    figure, panels = figures.panels(titles, most_columns=len(temperatures), sharey=True)
     for axes, (proposal, tau) in zip(panels, grid, strict=True):
         for index, sampler in enumerate(samplers):
             style = figures.line_style(index, sampler)

@@ -3,39 +3,28 @@
 import argparse
 import sys
 from collections import Counter
+from dataclasses import replace
 from typing import get_args
 
-from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TextColumn,
-    TimeElapsedColumn,
-    TimeRemainingColumn,
-)
-
-from probkv_vllm.tools import arguments
+from probkv_vllm.tools import arguments, progress
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.quality import divergence
 from probkv_vllm.tools.quality.cases import Case, Placement, prepare
 from probkv_vllm.tools.quality.commands.summarize import present
-from probkv_vllm.tools.quality.results import FILE_NAME, Header, open_journal
-from probkv_vllm.tools.quality.resuming import check_methods
+from probkv_vllm.tools.quality.results import FILE_NAME, RESULTS, Header
+from probkv_vllm.tools.quality.resuming import check_cases, check_methods
 from probkv_vllm.tools.quality.runner import Runner
 from probkv_vllm.tools.quality.summary import summarize
 from probkv_vllm.tools.quality.tasks import FROM_FILES, KINDS, defaults, parse_tasks
 
-# The estimate of the time left looks this far back. Results arrive in bursts, a prompt at a time.
-_PACE_SECONDS = 3600
-
 _SETTINGS = """
 settings:
-  answer_tokens  the longest answer; squad and longbench also stop at a newline
-  length         a context's tokens, at most; squad, longbench and prompts leave
-                 longer contexts out, and never truncate one
-  questions      asked about each sample's context; once every context has had a
-                 turn, squad, longbench and prompts give it new questions
+  answer_tokens  the longest answer; where it has no default, the benchmark's own,
+                 or for squad enough for the expected answer
+  length         a context's tokens, at most; a file's longer contexts are left
+                 out, and never truncated
+  questions      asked about each sample's context; once all of a file's contexts
+                 have had a turn, each gets new questions
   skip           the file's first documents to leave out: contexts, articles, or
                  the paragraphs of plain text
   documents      how many to use after those
@@ -73,6 +62,8 @@ def run(args: argparse.Namespace) -> int:
     if args.samples < 1:
         raise CommandError(f"--samples must be at least 1; got {args.samples}.")
     trials, tasks = arguments.chosen_trials(args), parse_tasks(args.tasks)
+    notes = [note for task in tasks.values() for note in task.notes]
+    sys.stderr.writelines(f"{note}\n" for note in notes)
     placements = get_args(Placement) if args.question == "both" else [args.question]
     with arguments.connect(args, divergence.SERVER_ARGUMENTS) as client:
         teacher = divergence.Teacher.best_for(client)
@@ -81,14 +72,14 @@ def run(args: argparse.Namespace) -> int:
             print(f"KL would be faster and tighter on a server with {advice}.", file=sys.stderr)
         header = Header(
             model=client.model,
-            precision=None if args.url else _precision(args.vllm_arguments),
+            precision=arguments.precision(args),
             seed=args.seed,
             kl_top_tokens=teacher.top_tokens,
             kl_same_tokens=teacher.token_route,
         )
-        with open_journal(args.output / FILE_NAME, header) as journal:
+        with RESULTS.open(args.output / FILE_NAME, header) as journal:
             cases = prepare(client, tasks, args.samples, placements, args.seed)
-            journal.check_prompts(cases)
+            check_cases(journal, cases)
             runner = Runner(teacher, trials, journal)
             growing = {trial.method for case in cases for _, trial in runner.pending(case)}
             check_methods(client, journal, growing)
@@ -106,7 +97,8 @@ def run(args: argparse.Namespace) -> int:
         )
     ]
     methods = list(dict.fromkeys(trial.method for trial in trials))
-    present(summarize(header.model, results, methods), args.output)
+    summary = summarize(header.model, results, methods)
+    present(replace(summary, notes=notes + summary.notes), args.output)
     return 0
 
 
@@ -119,39 +111,22 @@ def _tasks_help() -> str:
     return "\n".join([*lines, _SETTINGS])
 
 
-def _precision(vllm_arguments: list[str]) -> str:
-    """The server's arguments that change its numbers, rather than its speed or its memory."""
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("--dtype", default="auto")
-    parser.add_argument("--quantization", "-q")
-    known, _ = parser.parse_known_args(vllm_arguments)
-    return " ".join(filter(None, [known.dtype, known.quantization]))
-
-
 def _run_all(runner: Runner, cases: list[Case]) -> None:
     totals: Counter[str] = Counter()
     left: Counter[str] = Counter()
     for case in cases:
         totals[case.task] += len(case.eviction_points) * len(runner.trials)
         left[case.task] += len(runner.pending(case))
-    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-        TimeRemainingColumn(),
-    )
-    console.print(f"{left.total()} of {totals.total()} measurements to make.")
-    with Progress(*columns, console=console, speed_estimate_period=_PACE_SECONDS) as progress:
+    with progress.bars() as shown:
+        shown.console.print(f"{left.total()} of {totals.total()} measurements to make.")
         bars = {
-            task: progress.add_task(task, total=total, completed=total - left[task])
+            task: shown.add_task(task, total=total, completed=total - left[task])
             for task, total in totals.items()
         }
         for number, case in enumerate(cases, 1):
             made = 0
             for _ in runner.run(case):
-                progress.advance(bars[case.task])
+                shown.advance(bars[case.task])
                 made += 1
-            if made and not console.is_terminal:  # A log shows the bars only at the end.
-                console.print(f"Prompt {number} of {len(cases)}: {case.task}")
+            if made and not shown.console.is_terminal:
+                shown.console.print(f"Prompt {number} of {len(cases)}: {case.task}")

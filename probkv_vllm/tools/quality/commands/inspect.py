@@ -1,6 +1,7 @@
 """`probkv inspect`: what one prompt keeps, by layer, by head and by token."""
 
 import argparse
+import json
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,6 +54,7 @@ def run(args: argparse.Namespace) -> int:
     written = [
         _plot_layers(inspections, title, args.output / "layers.png"),
         _plot_heads(inspections, title, args.output / "heads.png"),
+        _save(inspections, client.model, prompt, args.output / "inspect.json"),
     ]
     listed = [each for each in inspections if "positions" in each.report]
     if listed:
@@ -74,6 +76,13 @@ def _inspect(client: Client, prompt: list[int], trial: Trial) -> Inspection:
     if not report["applied"]:
         raise CommandError(f"{trial} evicted nothing. {report['reason']}")
     return Inspection(str(trial), report)
+
+
+def _save(inspections: list[Inspection], model: str, prompt: list[int], path: Path) -> Path:
+    saved = {"format": "probkv-inspect", "version": 1, "model": model, "prompt": prompt}
+    reports = {each.name: each.report for each in inspections}
+    path.write_text(json.dumps(saved | {"reports": reports}) + "\n")
+    return path
 
 
 def _table(inspections: list[Inspection]) -> Table:

@@ -9,9 +9,10 @@ from pydantic import TypeAdapter
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.methods import method_name
 from probkv_vllm.tools.quality.plots import plot_summary
-from probkv_vllm.tools.quality.results import FILE_NAME, FULL, read_results
+from probkv_vllm.tools.quality.results import FILE_NAME, FULL, RESULTS
 from probkv_vllm.tools.quality.summary import Summary, summarize
 from probkv_vllm.tools.quality.tables import summary_tables
+from probkv_vllm.tools.tables import markdown_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     path = args.results / FILE_NAME if args.results.is_dir() else args.results
-    header, results = read_results(path)
+    header, results = RESULTS.read(path)
     methods = list(dict.fromkeys(map(method_name, args.methods)))
     saved_methods = sorted({result.method for result in results} - {FULL})
     saved_tasks = sorted({result.task for result in results})
@@ -52,7 +53,8 @@ def present(summary: Summary, folder: Path) -> None:
     notes = ["Brackets hold 95% confidence intervals.", *summary.notes]
     print("", *notes, sep="\n")
     folder.mkdir(parents=True, exist_ok=True)
-    page = [f"## {summary.model}", *(table.markdown() for table in tables), *notes]
+    page = [f"## {markdown_text(summary.model)}", *(table.markdown() for table in tables)]
+    page += map(markdown_text, notes)
     (folder / "summary.md").write_text("\n\n".join(page) + "\n", encoding="utf-8")
     (folder / "summary.json").write_bytes(TypeAdapter(Summary).dump_json(summary) + b"\n")
     names = ["summary.md", "summary.json", *(plot.name for plot in plot_summary(summary, folder))]

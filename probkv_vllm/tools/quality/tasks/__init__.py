@@ -9,7 +9,7 @@ from probkv_vllm.options.errors import nearest
 from probkv_vllm.options.parse import canonical
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.methods import split_settings
-from probkv_vllm.tools.quality.tasks import files, prose, ruler
+from probkv_vllm.tools.quality.tasks import benchmarks, files, prose, ruler
 from probkv_vllm.tools.quality.tasks.base import Task
 
 RULER: dict[str, type[Task]] = {
@@ -22,7 +22,8 @@ RULER: dict[str, type[Task]] = {
 }
 FROM_FILES: dict[str, type[Task]] = {
     "squad": files.Squad,
-    "longbench": files.LongBench,
+    "longbench": benchmarks.LongBench,
+    "ruler": benchmarks.RulerFile,
     "prompts": files.Prompts,
     "perplexity": prose.Perplexity,
     "facts": prose.Facts,
@@ -31,12 +32,12 @@ KINDS = RULER | FROM_FILES
 
 
 def parse_tasks(specs: Sequence[str]) -> dict[str, Task]:
-    """The tasks, under the one spelling that results go by. `ruler` stands for all of its kinds."""
+    """The tasks, under the one spelling that results go by. A bare `ruler` is our six kinds."""
     tasks: dict[str, Task] = {}
     for spec in specs:
         head, settings = split_settings(spec)
         kind, _, path = head.partition(":")
-        for each in RULER if canonical(kind) == "ruler" else [canonical(kind)]:
+        for each in RULER if canonical(kind) == "ruler" and not path else [canonical(kind)]:
             task = _task(each, path, settings)
             name = _name(each, task)
             if tasks.setdefault(name, task) != task:
@@ -52,9 +53,8 @@ def defaults(kind: str) -> dict[str, Any]:
 
 def _task(kind: str, path: str, settings: dict[str, str]) -> Task:
     if kind not in KINDS:
-        known = ["ruler", *KINDS]
         raise CommandError(
-            f"there is no task {kind!r}.{nearest(kind, known)} The tasks are {', '.join(known)}."
+            f"there is no task {kind!r}.{nearest(kind, KINDS)} The tasks are {', '.join(KINDS)}."
         )
     if bool(path) != (kind in FROM_FILES):
         need = "takes no file" if path else f"needs a file, as in {kind}:FILE"
@@ -75,8 +75,7 @@ def _task(kind: str, path: str, settings: dict[str, str]) -> Task:
 
 
 def _name(kind: str, task: Task) -> str:
-    """Without the file's folder, so that a run can move to another machine."""
-    head = f"{kind}:{task.path.name}" if isinstance(task, files.FromFile) else kind
+    head = f"{kind}:{task.file_name}" if isinstance(task, files.FromFile) else kind
     changed = (
         f"{field.name}={getattr(task, field.name)}"
         for field in fields(task)

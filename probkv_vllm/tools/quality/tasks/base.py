@@ -27,6 +27,11 @@ class Question:
     """The messages before the last."""
     role: str = "user"
     tools: list[Json] | None = None
+    raw: bool = False
+    """The text has its chat template already."""
+    metric: Metric | None = None
+    answer_tokens: int | None = None
+    """These two, where they vary within a task."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,13 @@ class Task(ABC):
 
     metric: ClassVar[Metric]
 
-    answer_tokens: int = 32
+    answer_tokens: int | None = 32
+    """None leaves it to each question."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about how its file was read."""
+        return []
 
     @abstractmethod
     def samples(self, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:

@@ -1,4 +1,4 @@
-"""Questions that come from a file: SQuAD's format, LongBench's, and users' own prompts."""
+"""Questions that come from a file: SQuAD's format, and users' own prompts."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -9,19 +9,17 @@ from pathlib import Path
 from random import Random
 from typing import TypeVar
 
-from probkv_vllm.tools.client import Json
 from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.logs import sampling
+from probkv_vllm.tools.logs.log import Log
+from probkv_vllm.tools.logs.request import SYSTEM_ROLES, Request
 from probkv_vllm.tools.quality.scoring import Metric
 from probkv_vllm.tools.quality.tasks.base import Question, Sample, Task, Tokenizer
 from probkv_vllm.tools.quality.tasks.filler import most_padding, sentences
 from probkv_vllm.tools.quality.tasks.squad import read_articles
-from probkv_vllm.tools.reading import Record, read_records
 
-# LongBench's other sets are scored by ROUGE, by class or by characters, not by token F1.
-_LONGBENCH_QA = (
-    "hotpotqa", "qasper", "triviaqa", "2wikimqa", "musique", "narrativeqa", "multifieldqa_en"
-)  # fmt: skip
 INSTRUCTION = "Read this text. A question follows it.\n\n"
+_HELD_BYTES, _HELD_REQUESTS = 100 << 20, 2000
 
 Document = TypeVar("Document")
 
@@ -33,6 +31,11 @@ class FromFile(Task):
     """The file's first documents that are left out, such as those that a method was tuned on."""
     documents: int | None = None
     """How many of the following ones are used."""
+
+    @property
+    def file_name(self) -> str:
+        """Without its folder, so that a run can move to another machine."""
+        return self.path.name
 
     @abstractmethod
     def check(self) -> None:
@@ -90,14 +93,14 @@ class Squad(Documents):
 
     metric = Metric.F1
 
-    answer_tokens: int = 16
+    answer_tokens: int | None = None
     fill: int | None = None
     """A shorter article is set among the text of the others, up to this many tokens."""
 
     def read(self) -> Iterator[Question]:
         for article in read_articles(self.path):
             for question, answers in article.questions:
-                yield _short_answer(article.text, question, answers)
+                yield short_answer(article.text, question, answers)
 
     def samples(self, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
         for sample in super().samples(tokenizer, seed):
@@ -126,29 +129,6 @@ class Squad(Documents):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LongBench(Documents):
-    """The question-answering sets of LongBench (Bai et al., 2024, arXiv 2308.14508)."""
-
-    metric = Metric.F1
-
-    def read(self) -> Iterator[Question]:
-        for record in read_records(self.path):
-            dataset = str(record.get("dataset") or "hotpotqa").strip().lower().removesuffix("_e")
-            if dataset not in _LONGBENCH_QA:
-                known = ", ".join(_LONGBENCH_QA)
-                raise record.error(f"token F1 suits {known}; this record is from {dataset}.")
-            context, asked = record.text("context"), record.text("input")
-            if not (answers := record.texts("answers")):
-                raise record.error('"answers" is empty.')
-            question = _short_answer(context, asked, answers)
-            if dataset == "triviaqa":
-                # Its context is worked examples, and its input a passage and a question like them.
-                text = asked.strip().removesuffix("Answer:")
-                question = replace(question, text=f"{text}\nAnswer in a few words.")
-            yield question
-
-
-@dataclass(frozen=True, kw_only=True)
 class Prompts(Documents):
     """Prompts with no labels, scored by divergence along the full cache's answer."""
 
@@ -156,23 +136,27 @@ class Prompts(Documents):
 
     answer_tokens: int = 64
 
+    @cached_property
+    def _log(self) -> Log:
+        return Log(self.path)
+
+    @property
+    def notes(self) -> list[str]:
+        drawn = f"Of so large a file, a sample of {_HELD_REQUESTS:,} requests is used."
+        return self._log.notes + [drawn] * self._is_large
+
+    @property
+    def _is_large(self) -> bool:
+        return self.path.is_file() and self.path.stat().st_size > _HELD_BYTES
+
     def read(self) -> Iterator[Question]:
-        for record in read_records(self.path, bare_text="prompt"):
-            if isinstance(record.get("body"), Record):  # A line of an OpenAI batch file.
-                record = record["body"]
-            if record.get("messages") is not None:
-                yield _conversation(record)
-            elif record.get("context") or record.get("question"):
-                yield Question(f"{record.text('context').strip()}\n\n", record.text("question"))
-            else:
-                yield Question(record.text("prompt"))
+        if self._is_large:
+            drawn = sampling.sample(self._log, _HELD_REQUESTS, seed=0)
+            return (_question(each.request) for each in drawn)
+        return map(_question, self._log)
 
 
-def _context_of(question: Question) -> str:
-    return "".join([*(message["content"] for message in question.history), question.context])
-
-
-def _short_answer(context: str, question: str, answers: Sequence[str]) -> Question:
+def short_answer(context: str, question: str, answers: Sequence[str]) -> Question:
     return Question(
         f"{INSTRUCTION}{context.strip()}\n\n",
         f"Question: {question.strip()}\nAnswer in a few words.",
@@ -182,23 +166,14 @@ def _short_answer(context: str, question: str, answers: Sequence[str]) -> Questi
     )
 
 
-def _conversation(record: Record) -> Question:
+def _context_of(question: Question) -> str:
+    return "".join([*(message["content"] for message in question.history), question.context])
+
+
+def _question(request: Request) -> Question:
     """The last message is the question, if an earlier one besides the system's can be context."""
-    messages = [_message(message) for message in record.records("messages")]
-    while messages and messages[-1]["role"] == "assistant":
-        messages.pop()  # A logged answer.
-    if not messages:
-        raise record.error('"messages" has nothing to answer.')
-    *history, last = messages
-    tools: list[Json] | None = [*record.records("tools")] if record.get("tools") else None
-    has_context = any(message["role"] not in ("system", "developer") for message in history)
-    context, text = ("", last["content"]) if has_context else (last["content"], "")
+    *history, last = request.messages
+    has_context = any(message["role"] not in SYSTEM_ROLES for message in history)
+    context, text = ("", last["content"]) if has_context else (request.context, request.question)
+    tools = request.fields.get("tools")
     return Question(context, text, history=history, role=last["role"], tools=tools)
-
-
-def _message(message: Record) -> Json:
-    if isinstance(message.get("content"), list):
-        content = "\n".join(part.text("text") for part in message.records("content"))
-    else:
-        content = message.text("content") if message.get("content") else ""
-    return {**message, "role": message.text("role").strip().lower(), "content": content}

@@ -1,4 +1,4 @@
-"""Tasks on stretches of natural text, from a plain file or from SQuAD's articles joined."""
+"""Tasks on stretches of natural text, from a plain file or from JSON's articles joined."""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -1,0 +1,1 @@
+"""`probkv advise`: from a traffic log to a server's default."""

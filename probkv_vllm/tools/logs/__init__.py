@@ -1,0 +1,1 @@
+"""Traffic logs and data sets, whatever their format, as chat requests."""

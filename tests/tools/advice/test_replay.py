@@ -1,0 +1,143 @@
+"""What `advise` measures is what a server with that default would do."""
+
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from probkv_vllm.options import FIELD, OptionError, ServerOptions
+from probkv_vllm.options.capabilities import Capabilities
+from probkv_vllm.planning.admission import admit
+from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.plan import plan
+from probkv_vllm.tools.advice.answers import Answer
+from probkv_vllm.tools.advice.candidates import Candidate
+from probkv_vllm.tools.advice.memory import Cache
+from probkv_vllm.tools.advice.replay import block_hashes, block_size
+from probkv_vllm.tools.client import Client, Generation, Refusal
+from probkv_vllm.tools.methods import trials
+from tests.support.models import random_tokens
+
+GEOMETRY = Geometry(layers=2, kv_heads=2, head_size=32, block_size=16, itemsize=4, model_kv_heads=2)
+POOL_BLOCKS = 4096
+
+
+class Planner:
+    """A server's own resolution, admission and plan, with no model."""
+
+    def __init__(self, default, engine):
+        self.server = ServerOptions.parse({"default": default}).on(engine)
+
+    def answer(self, compression, tokens, system=0):
+        def admitted(ask):
+            ask = ask.model_copy(update={"system_tokens": system})
+            return admit(ask, tokens, 300, GEOMETRY, POOL_BLOCKS, self.server)
+
+        try:
+            ask = self.server.ask(compression, admit=admitted)
+        except OptionError as error:
+            raise Refusal(error) from None
+        if ask is None:
+            return {"evictions": []}
+        planned = plan(ask, tokens, 300, GEOMETRY)
+        evictions = [planned.evictions[number] for number in range(len(planned.evictions))]
+        report = {"applied": bool(evictions), "options": planned.options.model_dump()}
+        report |= {"start": planned.start, "tokens": evictions[-1].point if evictions else 0}
+        chosen_by = planned.options.model_dump(exclude={"min_prompt_tokens"})
+        return {FIELD: report, "evictions": [(each, chosen_by) for each in evictions]}
+
+    def encode(self, text):
+        return [0, 0]
+
+    def generate(self, prompt, compression, max_tokens):
+        return Generation("", [], self.answer(compression, len(prompt))[FIELD])
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        "balanced",
+        "documents,segment=128",
+        "recent",
+        "topk_snapkv",
+        "balanced,budget=200",
+        "balanced,max_entries=128",
+        "balanced,min_prompt_tokens=100",
+        "balanced,keep_roles=user",
+    ],
+)
+@given(
+    tokens=st.integers(2, 3000),
+    system=st.sampled_from([0, 0.3, 0.9]),
+    no_echo=st.sampled_from([None, "the model has no rotary positions"]),
+    present=st.sampled_from([None, 0.9, {"budget": 9, "evict_from": 99, "seed": 3, "pooling": 5}]),
+)
+def test_a_candidate_evicts_as_that_default_would(method, tokens, system, no_echo, present):
+    engine, system = Capabilities(segment=512, no_echo=no_echo), int(system * tokens)
+    today = Planner(present, engine)
+    candidate = Candidate.on(today, *trials([method], ["0.5"]))
+    measured = candidate.serve(lambda compression: today.answer(compression, tokens, system))
+    served = Planner(candidate.default, engine).answer(None, tokens, system)
+    assert measured["evictions"] == served["evictions"]
+
+
+@pytest.mark.parametrize(("tokens", "applied"), [(1200, False), (1300, True)])
+def test_a_candidate_answers_as_a_real_default_does(default_server, tokens, applied):
+    client, prompt = Client(default_server.url), random_tokens(tokens, seed=tokens)
+    candidate = Candidate.on(client, *trials(["balanced"], ["0.75"]))
+
+    def send(compression):
+        salt = {"cache_salt": str(compression is None)}
+        return client.complete(prompt, compression, max_tokens=6, **salt)
+
+    measured, served = candidate.serve(send), send(None)
+    assert measured["text"] == served["text"]
+    assert measured[FIELD]["applied"] == served[FIELD]["applied"] == applied
+    assert measured[FIELD]["entries_kept"] == served[FIELD]["entries_kept"]
+
+
+def test_the_block_size_is_the_server_s(half_server):
+    assert block_size(Client(half_server.url)) == 32
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ratio": 0.5, "segment": 256, "evict_at": "auto", "evict_from": 100},
+        {"ratio": 0.5, "preset": "recent"},
+    ],
+)
+def test_the_saving_is_what_the_server_s_gauge_shows(default_server, options):
+    """Three questions on one document, of which one ends a segment later, and another document."""
+    document = random_tokens(700, seed=71)
+    prompts = [document + random_tokens(size, seed=size) for size in (30, 40, 90)]
+    prompts.append(random_tokens(600, seed=72))
+    plain, packed, saved = Cache(16), Cache(16), 0
+    for number, prompt in enumerate(prompts):
+        sizes = {"request": number, "prompt_tokens": len(prompt), "answer_tokens": 1}
+        answer, hashes = Answer(digest="", setting="", text="", **sizes), block_hashes(prompt, 16)
+        saved += plain.add(answer, hashes)
+        answer.report = default_server.generate(prompt, options, max_tokens=1).report
+        saved -= packed.add(answer, hashes)
+    default_server.usage_when_idle()
+
+    def blocks_held(compression):
+        body = {"max_tokens": 5000, "ignore_eos": True, "stream": True, FIELD: compression}
+        (before,) = default_server.metrics("vllm:generation_tokens_total")
+        with ExitStack() as streams:
+            started = []
+            for prompt in prompts:
+                response = default_server.post(
+                    "/v1/completions", body | {"prompt": prompt}, stream=True
+                )
+                started.append(streams.enter_context(response).iter_lines())
+                next(started[-1])
+            usage, generated = default_server.metrics(
+                "vllm:kv_cache_usage_perc", "vllm:generation_tokens_total"
+            )
+        default_server.usage_when_idle()
+        return usage * POOL_BLOCKS - (generated - before) / 16
+
+    # Each of the four requests is somewhere in its last block.
+    assert saved == pytest.approx(blocks_held(False) - blocks_held(options), abs=4)

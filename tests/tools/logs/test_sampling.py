@@ -1,0 +1,47 @@
+import json
+import tracemalloc
+from collections import Counter
+
+import pytest
+
+from probkv_vllm.tools.logs.log import Log
+from probkv_vllm.tools.logs.request import Request
+from probkv_vllm.tools.logs.sampling import sample
+
+# A hundred documents with three questions each, far apart.
+LOG = [Request.of(f"Document {number % 100}.", f"Question {number}?") for number in range(300)]
+
+
+def test_questions_on_a_document_are_drawn_together_and_in_order():
+    drawn = sample(LOG, 30, seed=0)
+    positions = [each.position for each in drawn]
+    assert positions == sorted(positions)
+    assert all(each.request is LOG[each.position] for each in drawn)
+    assert all(each.group == each.position % 100 for each in drawn)
+    assert set(Counter(each.group for each in drawn).values()) == {3}
+
+
+def test_a_larger_sample_contains_a_smaller_one():
+    small, large, other = (
+        {each.position for each in sample(LOG, size, seed)}
+        for size, seed in ((31, 0), (60, 0), (31, 1))
+    )
+    assert other != small < large
+
+
+def test_an_opening_that_half_of_the_log_has_gets_half_of_the_sample():
+    log = [Request.of(str(number) if number % 2 else "Hi") for number in range(8000)]
+    drawn = sample(log, 1000, seed=0)
+    assert 400 < sum(each.request.context == "Hi" for each in drawn) < 600
+
+
+@pytest.mark.parametrize("layout", ["{}\n", "[{}]"])
+def test_memory_does_not_grow_with_the_log(tmp_path, layout):
+    records = (json.dumps({"prompt": f"{number} " + "x" * 20_000}) for number in range(1500))
+    (tmp_path / "log").write_text(layout.format(("," if "[" in layout else "\n").join(records)))
+    tracemalloc.start()
+    drawn = sample(Log(tmp_path / "log"), 20, seed=0)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert max(each.position for each in drawn) > 1000
+    assert peak < (tmp_path / "log").stat().st_size / 3
