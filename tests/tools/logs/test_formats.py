@@ -133,7 +133,8 @@ def test_what_is_left_out_is_counted_with_its_reason_and_line(read, odd, why):
 
 NAMES = """
     messages system conversations question context input instructions outputs prompt model turns
-    instruction text body url tools tool_choice thinking role from value content type name tool_calls
+    instruction text body url tools tool_choice thinking role from value content type name
+    tool_calls
 """.split()  # noqa: SIM905
 LEAVES = st.sampled_from([None, 0, 7, True, "", "user", "assistant", "tool_use", "thinking", [HI]])
 OBJECTS = st.deferred(lambda: st.dictionaries(st.sampled_from(NAMES), VALUES, max_size=4))
