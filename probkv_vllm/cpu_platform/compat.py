@@ -74,12 +74,16 @@ def use_our_delta_rule() -> None:
     Which of them it calls depends on the CPU, and it allows only bfloat16.
     Retire when vLLM has a plain-torch form of the layer.
     """
+    from torch import Tensor
     from vllm.model_executor.layers.mamba.ops.cpu import gdn_attention as gdn
+    from vllm.utils.torch_utils import LayerNameType
 
     from probkv_vllm.cpu_platform.recurrent import GatedDeltaNet
 
-    @functools.wraps(gdn.cpu_gdn_attention_core)
-    def core(mixed_qkv: Any, b: Any, a: Any, core_attn_out: Any, layer_name: Any) -> None:
+    # torch takes the operator's schema from these annotations.
+    def core(
+        mixed_qkv: Tensor, b: Tensor, a: Tensor, core_attn_out: Tensor, layer_name: LayerNameType
+    ) -> None:
         context = gdn.get_forward_context()
         layer = context.no_compile_layers[gdn._resolve_layer_name(layer_name)]
         if context.attn_metadata is not None:

@@ -66,7 +66,7 @@ def processor(config):
 
 def _gemma(config):
     pixels = hf.Gemma3ImageProcessor(size={"height": SIDE, "width": SIDE})
-    parts = _text_parts(_GEMMA_TOKENS, "<start_of_image>")
+    parts = _text_parts(_GEMMA_TOKENS, "<start_of_image>", ["\n" * count for count in range(1, 5)])
     return hf.Gemma3Processor(pixels, **parts, image_seq_length=config.mm_tokens_per_image)
 
 
