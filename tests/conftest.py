@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import models
-from tests.support.servers import running
+from tests.support.servers import FORKED, running
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow]
@@ -32,13 +32,18 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Under xdist, one worker has the shared servers, and each other module stays in one piece."""
+    """Under xdist, one worker has the shared servers, and each other module stays in one piece.
+
+    Servers of many processes are in the group "large", so that memory holds one at a time.
+    """
 
     def is_served(item):
         return any(name.endswith(("server", "served")) for name in item.fixturenames)
 
     for item in items:
-        item.add_marker(pytest.mark.xdist_group("servers" if is_served(item) else item.path.stem))
+        if not item.get_closest_marker("xdist_group"):
+            group = "servers" if is_served(item) else item.path.stem
+            item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture(scope="session")
@@ -88,7 +93,7 @@ def default_server(tiny_llama, logs):
     }
     arguments = ["--dtype=float32", "--num-gpu-blocks-override=4097"]
     arguments += ["--additional-config", json.dumps({"probkv": options})]
-    with running(tiny_llama, *arguments, log=logs / "default.log") as server:
+    with running(tiny_llama, *arguments, env=FORKED, log=logs / "default.log") as server:
         yield server
 
 
@@ -96,7 +101,9 @@ def default_server(tiny_llama, logs):
 def plain_server(tiny_llama, logs):
     """The plugin is installed, but the flag is not given."""
     arguments = ["--dtype=float32", "--num-gpu-blocks-override=520"]
-    with running(tiny_llama, *arguments, backend=None, log=logs / "plain.log") as server:
+    with running(
+        tiny_llama, *arguments, backend=None, env=FORKED, log=logs / "plain.log"
+    ) as server:
         yield server
 
 
@@ -105,19 +112,4 @@ def smollm_server(logs):
     """Real weights, in float32."""
     arguments = ["--dtype=float32", "--num-gpu-blocks-override=520"]
     with running(models.SMOLLM, *arguments, log=logs / "smollm.log") as server:
-        yield server
-
-
-@pytest.fixture(scope="session")
-def half_server(tiny_llama, logs):
-    """float16, and all else unusual: two data-parallel engines, blocks of 32, no prefix cache,
-    and Cohere's route."""
-    arguments = ["--dtype=float16", "--data-parallel-size=2", "--block-size=32"]
-    arguments += [
-        "--no-enable-prefix-caching",
-        "--num-gpu-blocks-override=33",
-        "--max-model-len=1024",
-    ]
-    env = {"VLLM_ENABLE_COHERE_API": "1"}
-    with running(tiny_llama, *arguments, env=env, log=logs / "half.log") as server:
         yield server

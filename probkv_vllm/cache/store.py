@@ -15,7 +15,7 @@ from probkv_vllm.cache.listing import list_entries
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.cache.sums import ProbedRow, ProbeSums, ScoredRow, WindowSums
 from probkv_vllm.kernels import Kernels
-from probkv_vllm.kernels.layout import ArenaTables, Pool, Probing, Scoring
+from probkv_vllm.kernels.layout import ArenaTables, Pool, Probing, ScoredDecode, Scoring
 from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.protocol.answers import Answer, ArenaSummary, Entries
 from probkv_vllm.protocol.orders import Attach, Evict
@@ -53,9 +53,6 @@ class ArenaStore:
         if self._chains.pop(request, None):
             self._states[self._indices.pop(request)] = 0
 
-    def attach(self, request: str, index: int, order: Attach, pool: Pool) -> ArenaSummary:
-        return self.attach_all({request: order}, {request: index}, pool)[order.ticket]()
-
     def attach_all(
         self, orders: Mapping[str, Attach], indices: Mapping[str, int], pool: Pool
     ) -> dict[int, Answer]:
@@ -82,11 +79,10 @@ class ArenaStore:
         return self._publish(orders, indices, added, pool)
 
     def begin_scoring(self, rows: list[ScoredRow], tokens: int) -> list[Scoring]:
-        def longest_run(row: ScoredRow) -> int:
-            arena = self._replaced(row.request, row.order.eviction)
-            return arena.columns() if arena else 0
+        return self._attention.begin(rows, self._longest_run, tokens)
 
-        return self._attention.begin(rows, longest_run, tokens)
+    def begin_decodes(self, rows: list[ScoredRow]) -> list[ScoredDecode]:
+        return [self._attention.begin_decode(row, self._longest_run) for row in rows]
 
     def begin_probing(self, rows: list[ProbedRow]) -> Probing:
         return self._probes.begin(rows)
@@ -94,9 +90,6 @@ class ArenaStore:
     def end_step(self, evicting: Container[str]) -> None:
         self._attention.end_step(evicting)
         self._probes.end_step(evicting)
-
-    def evict(self, request: str, index: int, order: Evict, pool: Pool) -> ArenaSummary:
-        return self.evict_all({request: order}, {request: index}, pool)[order.ticket]()
 
     def evict_all(
         self,
@@ -129,6 +122,10 @@ class ArenaStore:
         return [arena], partial(
             replace, summary, seconds=Moment(self._device).seconds_since(started)
         )
+
+    def _longest_run(self, row: ScoredRow) -> int:
+        arena = self._replaced(row.request, row.order.eviction)
+        return arena.columns() if arena else 0
 
     def _replaced(self, request: str, eviction: Eviction) -> Arena | None:
         return None if eviction.chained or request not in self._chains else self._chains[request][0]

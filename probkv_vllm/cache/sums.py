@@ -12,7 +12,7 @@ from torch import Tensor
 
 from probkv_vllm.cache.arena import upload
 from probkv_vllm.estimator import checked
-from probkv_vllm.kernels.layout import Probing, Scoring
+from probkv_vllm.kernels.layout import Probing, ScoredDecode, Scoring
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.scratch import LANE_COLUMNS
 from probkv_vllm.proposals import ProposalError, Reads, installed
@@ -57,14 +57,16 @@ class _Sums:
                 self._held[request] = sums if request in evicting else sums.clone()
         self._this_step = {}
 
+    def _own(self, request: str, width: int) -> Tensor:
+        if request not in self._held:
+            self._held[request] = torch.zeros(*self._heads, width, device=self._device)
+        return self._held[request]
+
     def _side_by_side(self, widths: dict[str, int]) -> tuple[Tensor, list[int]]:
         """What one kernel call adds to, and each request's first column in it."""
         *lefts, total = accumulate(widths.values(), initial=0)
         if len(widths) == 1:  # A request that is alone needs no second copy.
-            (request,) = widths
-            if request not in self._held:
-                self._held[request] = torch.zeros(*self._heads, total, device=self._device)
-            return self._held[request], lefts
+            return self._own(next(iter(widths)), total), lefts
         sums = torch.zeros(*self._heads, total, device=self._device)
         self._this_step |= zip(widths, sums.split(list(widths.values()), -1), strict=True)
         return sums, lefts
@@ -77,12 +79,27 @@ class WindowSums(_Sums):
         """A few kernel calls a layer for all rows. `longest_run` bounds those that a row covers."""
         calls: dict[object, list[tuple[ScoredRow, int]]] = defaultdict(list)
         for row in rows:
-            eviction, held = row.order.eviction, self._held.get(row.request)
-            width = eviction.columns(longest_run(row)) if held is None else held.shape[-1]
-            calls[eviction.chained, row.request if width > LANE_COLUMNS else None].append(
-                (row, width)
-            )
+            width = self._width(row, longest_run)
+            alone = row.request if width > LANE_COLUMNS else None
+            calls[row.order.eviction.chained, alone].append((row, width))
         return [self._call(together, tokens) for together in calls.values()]
+
+    def begin_decode(self, row: ScoredRow, longest_run: Callable[[ScoredRow], int]) -> ScoredDecode:
+        """For a row of one query."""
+        eviction, width = row.order.eviction, self._width(row, longest_run)
+        return ScoredDecode(
+            row=row.row,
+            token=row.tokens.start,
+            weight=_priors(row).item(),
+            tail_start=eviction.tail_start,
+            tail_column=width - eviction.columns(0),
+            packed_columns=not eviction.chained,
+            sums=self._own(row.request, width),
+        )
+
+    def _width(self, row: ScoredRow, longest_run: Callable[[ScoredRow], int]) -> int:
+        held = self._held.get(row.request)
+        return row.order.eviction.columns(longest_run(row)) if held is None else held.shape[-1]
 
     def _call(self, rows: list[tuple[ScoredRow, int]], tokens: int) -> Scoring:
         widths = {row.request: width for row, width in rows}

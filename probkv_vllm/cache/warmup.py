@@ -4,6 +4,7 @@ It compiles every kernel, so that the first request does not pause, and shows vL
 profiler what an eviction needs, so that the pool leaves room for it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from probkv_vllm.cache.shard import Shard
 from probkv_vllm.cache.store import ArenaStore
 from probkv_vllm.cache.sums import ProbedRow, ScoredRow
 from probkv_vllm.kernels import Kernels
-from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
+from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, ScoredDecode
 from probkv_vllm.options import Ask, Options
 from probkv_vllm.planning.plan import plan
 from probkv_vllm.protocol.orders import Evict, Score
@@ -75,6 +76,9 @@ def warm_up(
         row = ScoredRow("", Score(options, eviction, tokens), 0, range(_QUERIES))
         for scoring in store.begin_scoring([row], _QUERIES):
             kernels.score(*operands, scoring)
+        if in_triton:
+            last = replace(row, tokens=range(1))
+            _score_decode(store.begin_decodes([last]), pool, query, batch(1, tokens, 0), logits)
         if options.probes:
             probing = store.begin_probing([ProbedRow("", order, 0, range(_QUERIES))])
             kernels.probe(*operands[:3], query, *operands[3:], probing)
@@ -82,3 +86,17 @@ def warm_up(
     out = torch.empty_like(query)
     kernels.prefill(pool, 0, query, batch(_QUERIES, tokens + _QUERIES, 1), logits, out)
     kernels.decode(pool, 0, query[:1], batch(1, tokens + 1, 1), logits, out[:1])
+
+
+def _score_decode(
+    decodes: list[ScoredDecode], pool: Pool, query: Tensor, batch: Batch, logits: Logits
+) -> None:
+    from probkv_vllm.kernels.gpu.decode_scoring import DecodeScorer
+
+    layers = pool.geometry.layers
+    scorer = DecodeScorer(1, layers, query[0])
+    scorer.begin(decodes)
+    for layer in range(layers):
+        scorer.keep(layer, query)
+    sinks = None if logits.sinks is None else logits.sinks.repeat(layers)
+    scorer.score(pool, batch, logits._replace(sinks=sinks))

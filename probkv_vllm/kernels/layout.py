@@ -183,6 +183,18 @@ class Scoring:
     packed_columns: bool = True
 
 
+class ScoredDecode(NamedTuple):
+    """Like a task of `Scoring`, for a row of one query, which adds to sums of its own."""
+
+    row: int
+    token: int
+    weight: float
+    tail_start: int
+    tail_column: int
+    packed_columns: bool
+    sums: Tensor  # [layers, kv_heads, columns] float32, contiguous
+
+
 @dataclass(frozen=True, eq=False)
 class Probing:
     """The segments of a batch that are probed for an eviction, and where the results go.

@@ -6,7 +6,7 @@ from typing import Any
 from vllm.v1.core.sched.output import SchedulerOutput
 from vllm.v1.outputs import AsyncModelRunnerOutput, ModelRunnerOutput
 
-from probkv_vllm.protocol.answers import ArenaSummary
+from probkv_vllm.protocol.answers import Answer, ArenaSummary
 from probkv_vllm.protocol.orders import Orders
 
 _ATTRIBUTE = "probkv_orders"
@@ -30,7 +30,7 @@ class _AnsweredOutput(ModelRunnerOutput):
 @dataclass
 class _AnsweredLater(AsyncModelRunnerOutput):
     output: AsyncModelRunnerOutput
-    answers: dict[int, ArenaSummary]
+    answers: dict[int, Answer]
 
     def get_output(self) -> ModelRunnerOutput:
         return with_answers(self.output.get_output(), self.answers)
@@ -40,13 +40,13 @@ class _AnsweredLater(AsyncModelRunnerOutput):
 
 
 def with_answers(
-    output: ModelRunnerOutput | AsyncModelRunnerOutput, answers: dict[int, ArenaSummary]
+    output: ModelRunnerOutput | AsyncModelRunnerOutput, answers: dict[int, Answer]
 ) -> Any:
     """A copy, as vLLM's class has no room for another attribute."""
     if isinstance(output, AsyncModelRunnerOutput):
         return _AnsweredLater(output, answers)
     values = {each.name: getattr(output, each.name) for each in fields(output)}
-    return _AnsweredOutput(**values, answers=answers)
+    return _AnsweredOutput(**values, answers={ticket: get() for ticket, get in answers.items()})
 
 
 def answers_of(output: ModelRunnerOutput) -> dict[int, ArenaSummary]:

@@ -34,7 +34,7 @@ def evict(capacity=None, **options):
     order = Evict(
         planned.options, eviction, TAIL, ARENA[: eviction.blocks], ticket=0, list_entries=True
     )
-    return store.evict("request", 0, order, pool), before, pool.entries
+    return store.evict_all({"": order}, {"": 0}, pool)[0](), before, pool.entries
 
 
 @pytest.mark.parametrize("sampler", ["priority", "multinomial"])
@@ -90,7 +90,7 @@ def test_proposals_see_an_fp8_pools_keys_and_values_with_their_scales(monkeypatc
     tables = ArenaTables.empty(2, 8, geometry, torch.device("cpu"))
     store = ArenaStore(tables, kernels.load("cpu"), Shard(geometry))
     order = Evict(planned.options, planned.evictions[0], TAIL, ARENA, ticket=0)
-    store.evict("request", 0, order, Pool.over(stored, geometry, scales))
+    store.evict_all({"": order}, {"": 0}, Pool.over(stored, geometry, scales))
 
     paged = stored.float()[TAIL].view(7, 3, 2, 16, 2, 32).permute(1, 4, 2, 0, 3, 5).flatten(3, 4)
     expected = paged[..., :100, :] * scales[..., None, None, None]

@@ -17,7 +17,8 @@ from probkv_vllm.tools.doctor.rows import Shape
 
 KERNELS = [
     *("write", "bundle_rows", "divide", "decode", "merge", "divide", "prefill"),
-    *("denominators", "sums", "probe_masses", "probe_sums", "norms", "pack", "clear"),
+    *("denominators", "sums", "keep", "score_decodes"),
+    *("probe_masses", "probe_sums", "norms", "pack", "clear"),
 ]
 
 

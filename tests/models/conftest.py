@@ -3,11 +3,9 @@
 import pytest
 from vllm.platforms import current_platform
 
-from tests.support.servers import running
+from tests.support.servers import FORKED, running
 
 _ARGUMENTS = ["--max-model-len=512", "--max-num-seqs=8"]
-# With one thread the engine can be forked, and need not import vLLM again.
-_ENV = {"OMP_NUM_THREADS": "1", "VLLM_WORKER_MULTIPROC_METHOD": "fork"}
 
 
 def pytest_addoption(parser):
@@ -30,7 +28,7 @@ def start(logs):
     def start(name, model, *arguments, dtype="float32", step=104, blocks=200, gpu_runner=False):
         arguments = [*_ARGUMENTS, f"--dtype={dtype}", *arguments]
         arguments += [f"--max-num-batched-tokens={step}", f"--num-gpu-blocks-override={blocks}"]
-        env = _ENV
+        env = FORKED
         if not current_platform.is_cpu():
             arguments += ["--gpu-memory-utilization=0.2"]
         elif gpu_runner:

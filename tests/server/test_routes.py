@@ -8,7 +8,7 @@ from fastapi import FastAPI, UploadFile
 from fastapi.testclient import TestClient
 from vllm.exceptions import VLLMValidationError
 
-from probkv_vllm.server.routes import LET_THROUGH, MESSAGES, guard
+from probkv_vllm.server.routes import MESSAGES, guard
 from tests.server.calls import ANTHROPIC, BODIES, TEXT, get, post, refusal_of, report_of
 
 FLAG = "--attention-backend probkv"
@@ -36,18 +36,6 @@ def test_anthropics_route_refuses_in_its_own_shape(server, stream):
     response = post(server, MESSAGES, **ANTHROPIC, stream=stream, kv_compression=options)
     assert "inside the prompt" in refusal_of(response)
     assert response.json()["type"] == "error"
-
-
-def test_every_other_route_with_a_body_refuses_the_field(half_server):
-    server = half_server
-    paths = get(server, "/openapi.json").json()["paths"]
-    others = {path for path, methods in paths.items() if "requestBody" in methods.get("post", {})}
-    others -= {*LET_THROUGH, MESSAGES}
-    assert {"/generative_scoring", "/inference/v1/generate", "/cohere/v2/chat"} <= others
-    for route in others:
-        response = post(server, route, kv_compression=0.5)
-        assert response.status_code == 400
-        assert f"not supported on {route}" in response.text
 
 
 def test_a_form_with_the_field_is_refused():

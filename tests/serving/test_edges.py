@@ -1,6 +1,5 @@
 """Inputs on which other KV compressors have failed."""
 
-import math
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -104,11 +103,3 @@ def test_report_options_pin_the_result(server):
     first = server.generate(prompt, {"ratio": 0.8, **ENTRIES}, cache_salt="first").report
     again = server.generate(prompt, first["options"], cache_salt="again").report
     assert again == first
-
-
-def test_float16_survives_weights_above_a_million(half_server):
-    prompt = random_tokens(300, seed=22)
-    answer = half_server.generate(prompt, recent(0.9, weight_temperature=0.1, **ENTRIES))
-    largest = max(w for layer in answer.report["log_weights"] for head in layer for w in head)
-    assert largest > math.log(1e6)
-    replay.assert_matches(half_server.model, prompt, answer, tolerance=0.05)

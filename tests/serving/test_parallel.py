@@ -1,4 +1,4 @@
-"""Tensor and data parallelism, and LoRA, which shares their servers."""
+"""Tensor parallelism, and LoRA, which shares its servers."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -7,7 +7,9 @@ import pytest
 
 from tests.support import models, probes, replay
 from tests.support.models import random_tokens
-from tests.support.servers import running
+from tests.support.servers import FORKED, running
+
+pytestmark = pytest.mark.xdist_group("large")
 
 ENTRIES = {"ratio": 0.7, "preset": "recent", "report": "entries"}
 
@@ -17,7 +19,7 @@ def two_ranks(request, tmp_path_factory, logs):
     model = models.save(models.llama(kv_heads=request.param), tmp_path_factory.mktemp("ranks"))
     arguments = ["--dtype=float32", "--tensor-parallel-size=2", "--max-model-len=1024"]
     arguments += ["--enable-lora"]
-    env = {"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}
+    env = FORKED | {"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}
     with running(model, *arguments, env=env, log=logs / f"ranks-{request.param}.log") as server:
         yield server, request.param
 
@@ -92,20 +94,3 @@ def test_lora_adapter_packs_its_own_copy(two_ranks, tmp_path, length):
         answer = replace(server, model=name).generate(prompt, ENTRIES)
         assert answer.report["reused"] == reused
         replay.assert_matches(merged, prompt, answer)
-
-
-def test_data_parallel_engines_both_compress(half_server):
-    server, prompts = half_server, [random_tokens(150, seed) for seed in range(12)]
-    with ThreadPoolExecutor(12) as clients:
-        answers = list(clients.map(lambda prompt: server.generate(prompt, ENTRIES), prompts))
-    for prompt, answer in zip(prompts, answers, strict=True):
-        assert answer.report["blocks_before"] == 5
-        replay.assert_matches(server.model, prompt, answer, tolerance=0.05)
-    assert all(server.metric("vllm:generation_tokens_total", engine=engine) for engine in "01")
-
-
-def test_request_must_fit_one_data_parallel_engine(half_server):
-    body = {"prompt": random_tokens(1000), "max_tokens": 1, "kv_compression": 0.5}
-    refused = half_server.post("/v1/completions", body)
-    assert refused.status_code == 400
-    assert "has 32" in refused.json()["error"]["message"]

@@ -14,6 +14,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from probkv_vllm.tools.launch import serve
 
+FORKED = {"OMP_NUM_THREADS": "1", "VLLM_WORKER_MULTIPROC_METHOD": "fork"}
+"""With one thread a CPU's engine can be forked, and shares the frontend's imports and memory."""
+
 
 @dataclass(frozen=True)
 class Answer:

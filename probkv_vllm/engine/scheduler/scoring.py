@@ -8,7 +8,7 @@ from enum import Enum, auto
 from vllm.v1.request import Request, RequestStatus
 
 from probkv_vllm.planning.evictions import Eviction
-from probkv_vllm.planning.scratch import LANE_COLUMNS
+from probkv_vllm.planning.scratch import DECODE_LANES, LANE_COLUMNS, LANE_REQUESTS, OVERTAKING
 
 
 class _Lane(Enum):
@@ -77,12 +77,18 @@ class ScoringBudget:
     def _open_lane(self, request_id: str, lane: _Lane, columns: int) -> _Lane | None:
         first = next((other for other, its in self._queued.items() if its is lane), request_id)
         held = self._held(lane)
-        if first == request_id and (not held or sum(held) + columns <= self.lane_columns):
+        if first == request_id and (not held or self._fits(lane, columns)):
             return lane
         if lane is _Lane.PREFILL or lane is _Lane.LONG or 2 * columns > max(held, default=0):
             return None
-        fits = sum(self._held(_Lane.OVERTAKING)) + columns <= self.lane_columns // 2
-        return _Lane.OVERTAKING if fits else None
+        return _Lane.OVERTAKING if self._fits(_Lane.OVERTAKING, columns) else None
+
+    def _fits(self, lane: _Lane, columns: int) -> bool:
+        held = [*self._held(lane), columns]
+        if lane is _Lane.PREFILL or lane is _Lane.LONG:
+            return sum(held) <= self.lane_columns
+        taken = max(sum(held) / (DECODE_LANES * self.lane_columns), len(held) / LANE_REQUESTS)
+        return taken <= (1 if lane is _Lane.DECODE else 1 / OVERTAKING)
 
     def _held(self, lane: _Lane) -> list[int]:
         return [columns for its, columns in self._booked.values() if its is lane]

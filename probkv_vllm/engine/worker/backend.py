@@ -124,10 +124,12 @@ class Attention(AttentionImpl):
         kernels.write(step.pool, index, key, value, step.slots)
         logits = self.logits
         operands = (step.pool, index, query, batch, logits)
-        if batch.decodes:
-            kernels.decode(*operands, output)
+        if step.decode:
+            step.decode(*operands, output)
         if step.prefill:
             step.prefill(*operands, output)
+        if step.keep_queries:
+            step.keep_queries(index, query)
         for scoring in step.scoring:
             kernels.score(*operands, scoring)
         if step.probes:

@@ -22,6 +22,8 @@ class LayerGroup:
         first = self._modules[0]
         self.logits: Logits = first.impl.logits
         self.is_compressible = not (self.logits.window or first.is_draft_layer)
+        self.drafts = any(module.is_draft_layer for module in self._modules)
+        self.query_shape = first.impl.num_heads, first.impl.head_size
         self._dtype = FP8_TYPES.get(first.kv_cache_dtype, spec.dtype)
         self._scales = None
         if first.kv_cache_dtype in FP8_TYPES:
@@ -36,6 +38,20 @@ class LayerGroup:
         if self._bound is None or self._bound[0] is not first:
             self._bound = (first, self._view(first))
         return self._bound[1]
+
+    @property
+    def has_one_scale(self) -> bool:
+        """Whether the layers' logits differ only in the values of their sinks."""
+        each = (module.impl.logits for module in self._modules)
+        return len({(logits.scale, logits.softcap, logits.sinks is None) for logits in each}) == 1
+
+    @property
+    def logits_of_all(self) -> Logits:
+        """With one layer's sinks after another's."""
+        if self.logits.sinks is None:
+            return self.logits
+        sinks = torch.cat([module.impl.logits.sinks for module in self._modules])
+        return self.logits._replace(sinks=sinks)
 
     def _view(self, first: Tensor) -> Pool:
         geometry, width = self.geometry, 2 * self.geometry.head_size

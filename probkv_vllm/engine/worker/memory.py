@@ -5,11 +5,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 from vllm.logger import init_logger
 
 from probkv_vllm.engine.config import server_options, tokens_in_a_step
 from probkv_vllm.engine.worker.forward import forward
-from probkv_vllm.engine.worker.metadata import new_tables
+from probkv_vllm.engine.worker.metadata import new_scorer, new_tables
 from probkv_vllm.engine.worker.replay import chunk_tokens
 from probkv_vllm.options import Options
 from probkv_vllm.planning.admission import most_key_columns
@@ -21,7 +22,11 @@ logger = init_logger("vllm.probkv")
 
 @contextmanager
 def set_aside(
-    runner: Any, geometry: Geometry, replays: bool, evict: Callable[[int, Options], None]
+    runner: Any,
+    geometry: Geometry,
+    one_query: Tensor,
+    replays: bool,
+    evict: Callable[[int, Options], None],
 ) -> Iterator[None]:
     """Hold the tables and all the sums that are admitted at once, while the runner profiles its
     step, and then through a replay, a round of fused evictions and the largest single ones."""
@@ -29,11 +34,11 @@ def set_aside(
     server, longest = server_options(config), config.model_config.max_model_len
     columns = most_columns(longest, tokens_in_a_step(config))
     sums = torch.empty(geometry.heads, columns, device=device)
-    tables = new_tables(config, geometry, device)
+    tables, scorer = new_tables(config, geometry, device), new_scorer(config, geometry, one_query)
     logger.info(
         "probkv sets aside %.0f MiB for scoring and %.0f MiB for its tables, beside an eviction's "
         "scratch memory.",
-        sums.nbytes / 2**20,
+        (sums.nbytes + scorer.nbytes) / 2**20,
         sum(table.nbytes for table in vars(tables).values()) / 2**20,
     )
     yield

@@ -1,9 +1,9 @@
 """Describes each step to the kernels, in buffers that a captured graph can read again."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -21,8 +21,12 @@ from probkv_vllm import kernels
 from probkv_vllm.engine.config import capabilities_of, is_selected, kernel_family
 from probkv_vllm.engine.worker.group import LayerGroup
 from probkv_vllm.engine.worker.images import image_spans
-from probkv_vllm.kernels.layout import ArenaTables, Batch, Pool, Probing, Scoring
+from probkv_vllm.kernels.layout import ArenaTables, Batch, Pool, Probing, ScoredDecode, Scoring
 from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.scratch import SCORED_DECODES
+
+if TYPE_CHECKING:
+    from probkv_vllm.kernels.gpu.decode_scoring import DecodeScorer
 
 
 class Probes(NamedTuple):
@@ -38,6 +42,7 @@ class Rows:
     states: np.ndarray
     scoring: Sequence[Scoring] = ()
     probes: Probes | None = None
+    scored_decodes: Sequence[ScoredDecode] = ()
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,9 @@ class Metadata:
     layers: dict[str, int]
     batch: Batch
     slots: Tensor
-    prefill: Callable[..., None] | None
+    decode: Callable[..., None] | None = None
+    prefill: Callable[..., None] | None = None
+    keep_queries: Callable[[int, Tensor], None] | None = None
     scoring: Sequence[Scoring] = ()
     probes: Probes | None = None
 
@@ -59,6 +66,13 @@ def new_tables(config: VllmConfig, geometry: Geometry, device: torch.device) -> 
     return ArenaTables.empty(
         config.scheduler_config.max_num_seqs + 1, blocks, geometry, device, segments
     )
+
+
+def new_scorer(config: VllmConfig, geometry: Geometry, one_query: Tensor) -> "DecodeScorer":
+    from probkv_vllm.kernels.gpu.decode_scoring import DecodeScorer
+
+    capacity = min(config.scheduler_config.max_num_seqs, SCORED_DECODES)
+    return DecodeScorer(capacity, geometry.layers, one_query)
 
 
 class MetadataBuilder(AttentionMetadataBuilder):
@@ -77,14 +91,22 @@ class MetadataBuilder(AttentionMetadataBuilder):
         self.layers = group.indices
         family = kernel_family(device)
         self.kernels = kernels.load(family)
-        self._native = None
+        requests, dtype = vllm_config.scheduler_config.max_num_seqs, vllm_config.model_config.dtype
+        compresses = is_selected(vllm_config) and group.is_compressible
+        self._native = self._divider = self._scorer = None
         if family == "gpu":
             from probkv_vllm.engine.worker.native import native_prefill
+            from probkv_vllm.kernels.gpu.divider import Divider
 
-            self._native = native_prefill(geometry, vllm_config.model_config.dtype, group.logits)
+            query = torch.empty(1, *group.query_shape, dtype=dtype, device=device)
+            self._native = native_prefill(geometry, dtype, group.logits)
+            # A drafter takes several steps on one build.
+            if not group.drafts:
+                self._divider = Divider(requests, query, group.logits)
+            if compresses and group.has_one_scale:
+                self._scorer = new_scorer(vllm_config, geometry, query[0])
 
-        requests = vllm_config.scheduler_config.max_num_seqs
-        if is_selected(vllm_config) and group.is_compressible:
+        if compresses:
             self.tables = new_tables(vllm_config, geometry, device)
         else:
             self.tables = ArenaTables.empty(1, 16, geometry, device)
@@ -96,6 +118,15 @@ class MetadataBuilder(AttentionMetadataBuilder):
     @property
     def pool(self) -> Pool:
         return self._group.pool
+
+    @property
+    def most_scored_decodes(self) -> int:
+        return self._scorer.capacity if self._scorer else 0
+
+    def score_decodes(self) -> None:
+        """After the forward pass, for `Rows.scored_decodes`."""
+        if self._scorer and self.rows and self.rows.scored_decodes:
+            self._scorer.score(self.pool, self._batch, self._group.logits_of_all)
 
     def build(
         self,
@@ -112,9 +143,8 @@ class MetadataBuilder(AttentionMetadataBuilder):
 
     def _build(self, common: CommonAttentionMetadata, capturing: bool) -> Metadata:
         count = common.num_reqs
-        states = np.zeros(count, dtype=np.int32)
-        if self.rows:
-            states[: len(self.rows.states)] = self.rows.states
+        rows, states = self.rows or Rows(np.zeros(0)), np.zeros(count, dtype=np.int32)
+        states[: len(rows.states)] = rows.states
         if self._group.is_compressible:
             async_tensor_h2d(states, out=self._states[:count])
         spans = None if capturing else image_spans(common)
@@ -123,30 +153,47 @@ class MetadataBuilder(AttentionMetadataBuilder):
         lengths = np.diff(common.query_start_loc_cpu.numpy())
         queries = int(lengths[0]) if spans is None and 0 < lengths[0] <= self._most_queries else 1
         others = np.flatnonzero((lengths != queries) & (lengths > 0))
-        decodes = int(others[0]) if len(others) else count
-        prefill: Callable[..., None] = self.kernels.prefill
-        # vLLM's own kernel serves rows with nothing packed, but a graph must serve any later step.
-        if self._native and not capturing and spans is None and not states[decodes:].any():
-            prefill = partial(self._native, max_seq_len=common.max_seq_len)
-            decodes = decodes if states.any() else 0
-        batch = Batch(
+        batch = self._batch = Batch(
             query_starts=common.query_start_loc,
             seq_lens=common.seq_lens,
             block_table=common.block_table_tensor[:count],
             states=self._states[:count],
             packed=self.tables,
-            decodes=decodes,
+            decodes=int(others[0]) if len(others) else count,
             max_query_len=common.max_query_len,
             spans=spans,
             decode_queries=queries,
         )
+        # Whoever attends, a step of decodes is divided: it may replay a graph, which reads that.
+        decode = self._decode(batch) if batch.decodes else None
+        # vLLM's own kernel serves rows with nothing packed, but a graph must serve any later step.
+        prefill: Callable[..., None] | None = None
+        if self._native and not capturing and spans is None and not states[batch.decodes :].any():
+            prefill = partial(self._native, max_seq_len=common.max_seq_len)
+            if not states.any():
+                batch, decode = replace(batch, decodes=0), None
+        elif batch.decodes < count:
+            prefill = self._prefill(batch)
+
+        keep_queries = None
+        if self._scorer:
+            self._scorer.begin(rows.scored_decodes)
+            keep_queries = self._scorer.keep if capturing or rows.scored_decodes else None
         return Metadata(
             kernels=self.kernels,
             pool=self.pool,
             layers=self.layers,
             batch=batch,
             slots=common.slot_mapping[: common.num_actual_tokens],
-            prefill=prefill if decodes < count else None,
-            scoring=self.rows.scoring if self.rows else (),
-            probes=self.rows.probes if self.rows else None,
+            decode=decode,
+            prefill=prefill if batch.decodes < count else None,
+            keep_queries=keep_queries,
+            scoring=rows.scoring,
+            probes=rows.probes,
         )
+
+    def _decode(self, batch: Batch) -> Callable[..., None]:
+        return self._divider.decode(self.pool, batch) if self._divider else self.kernels.decode
+
+    def _prefill(self, batch: Batch) -> Callable[..., None]:
+        return self._divider.prefill(self.pool, batch) if self._divider else self.kernels.prefill

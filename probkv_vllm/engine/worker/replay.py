@@ -67,7 +67,7 @@ def _one_row(
     batch = Batch(starts, lengths, block_table, states, builder.tables, 0, len(positions))
     kernels = builder.kernels
     return Metadata(
-        kernels, builder.pool, builder.layers, batch, slots, kernels.prefill, (), probes
+        kernels, builder.pool, builder.layers, batch, slots, prefill=kernels.prefill, probes=probes
     )
 
 

@@ -1,6 +1,6 @@
 """Carries out the scheduler's orders around each forward pass, on any platform's worker."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
@@ -31,7 +31,7 @@ from probkv_vllm.engine.worker.probes import ModelProbes, try_probes
 from probkv_vllm.engine.worker.replay import Replayer
 from probkv_vllm.options import Options
 from probkv_vllm.proposals import Reads
-from probkv_vllm.protocol.answers import ArenaSummary
+from probkv_vllm.protocol.answers import Answer, ArenaSummary
 from probkv_vllm.protocol.orders import Evict, Orders
 from probkv_vllm.protocol.step import orders_of, with_answers
 
@@ -54,7 +54,7 @@ def __getattr__(name: str) -> type:
 class EvictingWorker(Worker):
     def init_device(self) -> None:
         super().init_device()
-        self._answers: dict[int, ArenaSummary] = {}
+        self._answers: dict[int, Answer] = {}
         self._evictions: dict[str, Evict] = {}
         compat.on_batch_order(self.model_runner, self._before_forward)
         if self.device.type != "cpu":
@@ -77,7 +77,9 @@ class EvictingWorker(Worker):
         runner = self.model_runner
         builders = [group.get_metadata_builder() for (group, *_) in runner.attn_groups]
         self._builder: MetadataBuilder = builders[0]
-        self._store = ArenaStore(self._builder.tables, self._builder.kernels, self._shard())
+        self._store = ArenaStore(
+            self._builder.tables, self._builder.kernels, self._shard(), self._in_triton
+        )
         self._replayer = Replayer(runner, builders, self._store, self._probes.last_position)
         block_table = runner.block_tables.input_block_tables[0]
         widths = Widths(block_table.stride(0), self._builder.tables.arenas.stride(0))
@@ -93,7 +95,9 @@ class EvictingWorker(Worker):
             self._store.forget(request)
         self._evictions = orders_of(scheduler_output).evict
         try:
-            return super().execute_model(scheduler_output)
+            output = super().execute_model(scheduler_output)
+            self._builder.score_decodes()
+            return output
         finally:
             self._builder.rows = None
             self._store.end_step(self._evictions)
@@ -106,26 +110,21 @@ class EvictingWorker(Worker):
         queued in this one, on the same stream.
         """
         output = super().sample_tokens(grammar_output)
-        for request, order in self._evictions.items():
-            index = self._index(request)
+        orders, self._evictions = self._evictions, {}
+        indices = self._indices(orders)
+        for request, order in orders.items():
             if order.replay:
-                self._replayer.run(request, int(self._store.states(index)), order, order.replay)
-            with gpu_sync_allowed():
-                summary = self._store.evict(request, index, order, self._builder.pool)
-            if summary.failure:
-                logger.warning_once("probkv: %s", summary.failure)
-            self._answers[order.ticket] = summary
-        answers, self._answers, self._evictions = self._answers, {}, {}
+                state = int(self._store.states(indices[request]))
+                self._replayer.run(request, state, order, order.replay)
+        evicted = self._store.evict_all(orders, indices, self._builder.pool, gpu_sync_allowed)
+        answers, self._answers = self._answers, {}
+        answers |= {ticket: partial(_logging_failure, each) for ticket, each in evicted.items()}
         return with_answers(output, answers) if answers else output
 
     def _before_forward(self, step: SchedulerOutput, batch: Any) -> bool:
-        """Returns whether the step scores. A one-token chunk would otherwise replay the decode
-        graph, and skip that."""
+        """Returns whether the layers score, which they cannot in the decode graph."""
         orders, pool = orders_of(step), self._builder.pool
-        for request, attach in orders.attach.items():
-            with gpu_sync_allowed():
-                summary = self._store.attach(request, self._index(request), attach, pool)
-            self._answers[attach.ticket] = summary
+        self._answers |= self._store.attach_all(orders.attach, self._indices(orders.attach), pool)
         rows = Rows(self._store.states(batch.idx_mapping_np))
         if orders.score or orders.evict:
             rows = self._with_scoring(rows, orders, batch)
@@ -134,22 +133,32 @@ class EvictingWorker(Worker):
 
     def _with_scoring(self, rows: Rows, orders: Orders, batch: Any) -> Rows:
         starts = list(accumulate(batch.num_scheduled_tokens.tolist(), initial=0))
-        scored, echoed, probes = [], [], None
+        decodes: list[ScoredRow] = []
+        scored: list[ScoredRow] = []
+        echoed, probes = [], None
         for row, (request, (first, end)) in enumerate(
             zip(batch.req_ids, pairwise(starts), strict=True)
         ):
             if score := orders.score.get(request):
-                scored.append(ScoredRow(request, score, row, range(first, end)))
+                later = end - first == 1 and len(decodes) < self._builder.most_scored_decodes
+                (decodes if later else scored).append(
+                    ScoredRow(request, score, row, range(first, end))
+                )
             if (evict := orders.evict.get(request)) and Reads.ECHO in evict.options.reads:
                 segment = range(end - evict.eviction.columns(0), end)
                 echoed.append(ProbedRow(request, evict, row, segment))
         if echoed and (echo := self._probes.echo):
             rotate = echo.probes(echoed, starts[-1], self.device)
             probes = Probes(self._store.begin_probing(echoed), rotate)
-        return replace(rows, scoring=self._store.begin_scoring(scored, starts[-1]), probes=probes)
+        scoring = self._store.begin_scoring(scored, starts[-1])
+        return Rows(rows.states, scoring, probes, self._store.begin_decodes(decodes))
 
-    def _index(self, request: str) -> int:
-        return self.model_runner.req_states.req_id_to_index[request]
+    def _indices(self, requests: Iterable[str]) -> dict[str, int]:
+        return {each: self.model_runner.req_states.req_id_to_index[each] for each in requests}
+
+    @property
+    def _in_triton(self) -> bool:
+        return kernel_family(self.device) == "gpu"
 
     @cached_property
     def _packed_layers(self) -> dict[str, Any]:
@@ -172,18 +181,36 @@ class EvictingWorker(Worker):
 
     @contextmanager
     def _worst_case_memory(self) -> Iterator[None]:
-        replays = not self._probes.no_replay
-        with set_aside(self.model_runner, self._shard().geometry, replays, self._warm_up):
+        geometry, replays = self._shard().geometry, not self._probes.no_replay
+        with set_aside(self.model_runner, geometry, self._one_query(), replays, self._warm_up):
             yield
+
+    def _one_query(self) -> torch.Tensor:
+        attention = next(iter(self._packed_layers.values())).impl
+        size = (attention.num_heads, attention.head_size)
+        return torch.zeros(size, dtype=self.model_config.dtype, device=self.device)
 
     @torch.inference_mode()
     def _warm_up(self, tokens: int, options: Options, widths: Widths | None = None) -> None:
         attention = next(iter(self._packed_layers.values())).impl
-        size = (attention.num_heads, attention.head_size)
-        query = torch.zeros(size, dtype=self.model_config.dtype, device=self.device)
-        family = kernels.load(kernel_family(self.device))
-        shard, fp8 = self._shard(), FP8_TYPES.get(attention.kv_cache_dtype)
-        warm_up(family, shard, query, attention.logits, tokens, options, widths, pool_dtype=fp8)
+        warm_up(
+            kernels.load(kernel_family(self.device)),
+            self._shard(),
+            self._one_query(),
+            attention.logits,
+            tokens,
+            options,
+            widths,
+            pool_dtype=FP8_TYPES.get(attention.kv_cache_dtype),
+            fused=self._in_triton,
+        )
+
+
+def _logging_failure(answer: Answer) -> ArenaSummary:
+    summary = answer()
+    if summary.failure:
+        logger.warning_once("probkv: %s", summary.failure)
+    return summary
 
 
 def _gather_heads(group: Any, tensor: torch.Tensor) -> torch.Tensor:

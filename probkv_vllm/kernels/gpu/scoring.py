@@ -67,9 +67,9 @@ def score(
     mass = (masses * torch.exp2(peaks - peak)).sum(2)
 
     # The runs and the tail each end in a partial tile.
-    column_tiles = ceil_div(scoring.max_columns, spec.tiles.queries) + 1
+    tiles = ceil_div(scoring.max_columns, spec.tiles.queries) + 1
     results = sums, sums.stride(0), int(scoring.packed_columns)
-    _sums[column_tiles, tasks * kv_heads](
+    _sums[tiles, tasks * kv_heads](
         *common, peak, mass, pairs, weights, *results, spec, **spec.options
     )
 
@@ -84,6 +84,44 @@ def _task_of(
     tokens = tl.load(step.query_starts + row + 1) - first_token
     tail_start = tl.load(fields + 2).to(tl.int32) - context.hole_length
     return Task(context, first_token, tokens, tail_start, tl.load(fields + 3))
+
+
+@triton.jit
+def column_tiles(
+    context: Context, tail_start: tl.tensor, packed_columns: tl.tensor, size: tl.constexpr
+) -> tl.tensor:
+    """Those of the runs come first, and then those of the tail."""
+    packed, paged = packed_columns * context.packed_length, context.paged_length - tail_start
+    return (packed + size - 1) // size + (paged + size - 1) // size
+
+
+@triton.jit
+def columns_of(
+    step: Step,
+    context: Context,
+    tail_start: tl.tensor,
+    packed_columns: tl.tensor,
+    tile: tl.tensor,
+    size: tl.constexpr,
+    shape: tl.constexpr,
+) -> tuple[tl.tensor, ...]:
+    """A tile's slots, log-weights, paged indices and columns, and which of them are live. Columns
+    count from the tail's first."""
+    tail_tile = tile - (packed_columns * context.packed_length + size - 1) // size
+    if tail_tile < 0:
+        indices = tile * size + tl.arange(0, size)
+        live = indices < context.packed_length
+        places = indices + shifts_of(context, indices)
+        slots, log_weights = packed_slots(step, context, places, live, shape)
+        columns = indices - context.packed_length
+        indices = tl.full([size], -1, tl.int32)  # in everyone's sight
+    else:
+        indices = tail_start + tail_tile * size + tl.arange(0, size)
+        live = indices < context.paged_length
+        slots = paged_slots(context, indices, live, shape)
+        log_weights = tl.where(live, 0.0, -float("inf"))
+        columns = indices - tail_start
+    return slots, log_weights, indices, columns, live
 
 
 @triton.jit(do_not_specialize=["tasks", "layer"])
@@ -147,23 +185,11 @@ def _sums(
         step, tasks, head, layer, spec.shape
     )
     first_query = context.paged_length - tokens  # as a paged index
-    tail_tile = tile - (packed_columns * context.packed_length + held - 1) // held
-    if (tail_tile >= 0) & (tail_start + tail_tile * held >= context.paged_length):
+    if tile >= column_tiles(context, tail_start, packed_columns, held):
         return
-
-    if tail_tile < 0:
-        indices = tile * held + tl.arange(0, held)
-        live = indices < context.packed_length
-        places = indices + shifts_of(context, indices)
-        slots, log_weights = packed_slots(step, context, places, live, spec.shape)
-        columns = tail_column - context.packed_length + indices
-        indices = tl.full([held], -1, tl.int32)  # in everyone's sight
-    else:
-        indices = tail_start + tail_tile * held + tl.arange(0, held)
-        live = indices < context.paged_length
-        slots = paged_slots(context, indices, live, spec.shape)
-        log_weights = tl.where(live, 0.0, -float("inf"))
-        columns = tail_column - tail_start + indices
+    slots, log_weights, indices, columns, live = columns_of(
+        step, context, tail_start, packed_columns, tile, held, spec.shape
+    )
     keys = keys_at(step, slots, live, spec.shape).to(query.dtype.element_ty)
 
     kv_head = head % spec.shape.kv_heads
@@ -187,5 +213,5 @@ def _sums(
             seen &= indices[:, None] >= sight.first[None, :]
         logits = tl.where(seen, logits, -float("inf"))
         total += tl.sum(tl.exp2(logits) * (weights / mass)[None, :], 1)
-    targets = sums + kv_head.to(tl.int64) * sums_stride + columns
+    targets = sums + kv_head.to(tl.int64) * sums_stride + tail_column + columns
     tl.store(targets, tl.load(targets, live) + total / spec.group, live)

@@ -22,8 +22,17 @@ from triton.runtime.jit import JITFunction
 
 from probkv_vllm.kernels import gpu
 from probkv_vllm.kernels.gpu import spec
+from probkv_vllm.kernels.gpu.decode_scoring import DecodeScorer
 from probkv_vllm.kernels.gpu.storage import clear_last_pages
-from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Probing, Scoring
+from probkv_vllm.kernels.layout import (
+    ArenaTables,
+    Batch,
+    Logits,
+    Pool,
+    Probing,
+    ScoredDecode,
+    Scoring,
+)
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 from probkv_vllm.tools.doctor.rows import Shape
 
@@ -147,6 +156,11 @@ def launch_all(shape: Shape, dtype: torch.dtype, layer: int = 1, rows: int = 8) 
     gpu.decode(pool, layer, query, batch, logits, out)
     gpu.prefill(pool, layer, query, batch, logits, out)
     gpu.score(pool, layer, query, batch, logits, scoring)
+    if not shape.window:
+        scorer = DecodeScorer(rows, geometry.layers, query[0])
+        scorer.begin([ScoredDecode(0, 0, 1.0, 0, 0, True, sums)])
+        scorer.keep(layer, query)
+        scorer.score(pool, batch, logits)
     gpu.probe(pool, layer, query, out, batch, logits, probing)
     gpu.norms(pool, slots[:rows])
     gpu.pack(pool, slots[:rows], slots[:rows], weights[:rows], slots[:rows])

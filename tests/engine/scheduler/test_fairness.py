@@ -3,6 +3,7 @@
 import pytest
 from vllm.v1.request import RequestStatus
 
+from probkv_vllm.planning.scratch import LANE_REQUESTS, SCORED_DECODES
 from tests.support.models import random_tokens
 from tests.support.options import recent
 
@@ -19,7 +20,7 @@ def steps_until(engine, client):
 
 def test_short_capped_request_overtakes_long_ones_that_always_score(start, depth):
     engine = start(blocks=1000, depth=depth, chunk=1024)
-    engine.scheduler.blocks.scoring.lane_columns = 4096
+    engine.scheduler.blocks.scoring.lane_columns = 1024
     for seed in range(8):
         engine.add(random_tokens(510, seed), 500, {"max_entries": 512, "evict_to": 448})
     engine.run(30)
@@ -57,3 +58,23 @@ def test_evictions_in_a_step_are_budgeted_and_take_turns(start, depth):
         assert bystander.stalled == 0
         assert max(client.stalled for client in choices) <= 50 // 2
     assert (sum(evictions), max(evictions)) == (50 * 3, 2)
+
+
+def capped(engine, count, cap):
+    options = {"max_entries": cap, "evict_to": cap - 32}
+    return [engine.add(random_tokens(cap - 40, seed), 100, options) for seed in range(count)]
+
+
+def test_128_capped_requests_take_no_turns_at_scoring(start, depth):
+    engine = start(blocks=9000, depth=depth, chunk=65536, max_num_seqs=128)
+    clients = capped(engine, 128, 512)
+    assert max(steps_until(engine, client) for client in clients) <= 100 + depth
+
+
+def test_no_more_decodes_score_at_once_than_a_worker_keeps_queries_for(start, depth):
+    engine = start(blocks=4000, depth=depth, chunk=65536, max_num_seqs=400)
+    clients, most = capped(engine, 300, 64), 0
+    while not all(client.finished for client in clients):
+        engine.step()
+        most = max(most, len(engine.scheduler.blocks.scoring._booked))
+    assert LANE_REQUESTS <= most <= SCORED_DECODES

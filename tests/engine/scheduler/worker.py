@@ -2,8 +2,8 @@
 
 import random
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 from vllm.v1.core.single_type_kv_cache_manager import MambaManager
 from vllm.v1.outputs import ModelRunnerOutput
@@ -105,7 +105,8 @@ class Worker:
             self._attend(request_id, span, orders)
         for request_id, order in orders.evict.items():
             answers[order.ticket] = self._pack(request_id, order, spans[request_id])
-        return with_answers(ModelRunnerOutput(list(spans), sampled), answers)
+        later = {ticket: partial(replace, summary) for ticket, summary in answers.items()}
+        return with_answers(ModelRunnerOutput(list(spans), sampled), later)
 
     def _update_requests(self, step):
         for request_id in step.preempted_req_ids:

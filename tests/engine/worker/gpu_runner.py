@@ -17,11 +17,13 @@ from vllm.forward_context import set_forward_context
 from vllm.platforms import current_platform
 from vllm.v1.worker.gpu.cudagraph_utils import BatchExecutionDescriptor, prepare_inputs_to_capture
 
+from probkv_vllm.cache.eviction import Evictor
+from probkv_vllm.cache.fused import FusedEvictor
 from probkv_vllm.engine.worker.native import NativePrefill
 
 ROWS = 6
 # The model's own tensors. A real graph fixes their addresses itself.
-ACTIVATIONS = {"query", "key", "value", "out"}
+ACTIVATIONS = {"query", "key", "value", "out", "tensors"}
 
 
 class PretendGraph:
@@ -153,8 +155,18 @@ def main(model, dtype, requests_file, results_file):
 
     calls, ((group,),) = Counter(), runner.attn_groups
     native = group.get_metadata_builder()._native
-    _count_calls(runner.cudagraph_manager, "run_fullgraph", calls)
+    _count_calls(Evictor, "run", calls)
+    _count_calls(FusedEvictor, "evict", calls)
     _count_calls(NativePrefill, "__call__", calls)
+
+    scorer = group.get_metadata_builder()._scorer
+    replay, scored_in_graph = runner.cudagraph_manager.run_fullgraph, []
+
+    def replay_and_note(*args):
+        scored_in_graph.append(bool(scorer._decodes))
+        return replay(*args)
+
+    runner.cudagraph_manager.run_fullgraph = replay_and_note
 
     # Once, midway through the rolling request's decode, preempt all that are running.
     schedule, preempted = core.scheduler.schedule, []
@@ -180,7 +192,9 @@ def main(model, dtype, requests_file, results_file):
             kind.__name__ for each in (runner, core.scheduler) for kind in type(each).__mro__
         ],
         "native": {"name": native and native.name, "calls": calls["__call__"]},
-        "replays": calls["run_fullgraph"],
+        "replays": len(scored_in_graph),
+        "replays_that_score": sum(scored_in_graph),
+        "evictions": {"torch": calls["run"], "fused": calls["evict"]},
         "extensible": getattr(runner, "extensible_kv_cache", None) is not None,
         "graph": graph and {"rows": sorted(graph.rows), "launches": list(graph.launches.items())},
     }

@@ -55,6 +55,15 @@ def test_it_is_the_gpu_runner_under_async_scheduling(results):
     assert results["replays"] >= 12
 
 
+def test_decodes_that_score_replay_the_graph(results):
+    assert results["replays_that_score"] >= 2
+
+
+def test_only_the_papers_sampler_evicts_in_torch(results):
+    assert results["evictions"]["torch"] == 1
+    assert results["evictions"]["fused"] >= 5
+
+
 def test_float32_goes_to_vllms_attention_only_where_that_is_exact(results):
     assert bool(results["native"]["calls"]) != ON_GPU
 
@@ -83,6 +92,7 @@ def test_rolling_evictions_match_transformers_after_a_preemption(results, tiny_l
 @pytest.mark.skipif(ON_GPU, reason="on a GPU, the tests above replay real graphs")
 def test_every_decode_step_has_the_buffers_and_grids_of_the_capture(results):
     ((launches, replays),) = results["graph"]["launches"]
-    assert sum("_decode" in launch for launch in launches) == 2  # One a layer.
+    kernels = [launch.split("'")[1] for launch in launches]
+    assert kernels == ["_write", "_attend", "_merge", "_keep"] * 2
     assert replays >= 12
     assert len(results["graph"]["rows"]) >= 3

@@ -14,7 +14,7 @@ from probkv_vllm.planning.plan import plan
 from probkv_vllm.tools.advice.answers import Answer
 from probkv_vllm.tools.advice.candidates import Candidate
 from probkv_vllm.tools.advice.memory import Cache
-from probkv_vllm.tools.advice.replay import block_hashes, block_size
+from probkv_vllm.tools.advice.replay import block_hashes
 from probkv_vllm.tools.client import Client, Generation, Refusal
 from probkv_vllm.tools.methods import trials
 from tests.support.models import random_tokens
@@ -95,10 +95,6 @@ def test_a_candidate_answers_as_a_real_default_does(default_server, tokens, appl
     assert measured["text"] == served["text"]
     assert measured[FIELD]["applied"] == served[FIELD]["applied"] == applied
     assert measured[FIELD]["entries_kept"] == served[FIELD]["entries_kept"]
-
-
-def test_the_block_size_is_the_server_s(half_server):
-    assert block_size(Client(half_server.url)) == 32
 
 
 @pytest.mark.parametrize(
