@@ -94,8 +94,12 @@ class EvictingScheduler(_Base):
         """A chunk with media is clipped first, so that only those inside it are encoded."""
         start = num_computed_tokens
         attempt = partial(super()._try_schedule_encoder_inputs, request, start)
-        scheduled = attempt(self._chunks.clip(request, start, num_new_tokens), *args, **kw)
+        tokens = self._chunks.clip(request, start, num_new_tokens)
         state = self.blocks.compressed.get(request.request_id)
+        if state and not tokens:
+            # Those that it is waiting for may need the encoder's room.
+            self.encoder_cache_manager.free(request)
+        scheduled = attempt(tokens, *args, **kw)
         if state and state.upcoming and Reads.ECHO in state.plan.options.reads:
             segment = state.plan.echo_step(state.upcoming)
             if segment.start <= start + scheduled[1] < segment.stop:

@@ -82,7 +82,7 @@ class Engine:
         self.server, self.clients = ServerOptions.parse(OPERATOR).on(engine), {}
         groups = self.scheduler.kv_cache_config.kv_cache_groups
         self.worker = Worker(groups, self.clients, self.unbroken)
-        self.in_flight, self.events = deque(), self.worker.events
+        self.in_flight, self.events, self.idle_steps = deque(), self.worker.events, 0
 
     def _scheduler(self, config, layers):
         groups = get_global_kv_cache_groups(config, [layers])
@@ -131,10 +131,12 @@ class Engine:
         client = Client(request, planned, peak + server.engine.other_blocks(tokens))
         client = self.clients.setdefault(request.request_id, client)
         self.scheduler.add_request(request)
+        self.idle_steps = 0
         return client
 
     def step(self):
-        """Returns whether anything was computed or answered."""
+        """Returns whether this step or the last computed or answered anything. One may pass in
+        making room: by a preemption, in the encoder, or for a segment."""
         step = self.scheduler.schedule()
         self._count_stalls(step)
         self.in_flight.append((step, self.worker.execute(step)))
@@ -147,7 +149,8 @@ class Engine:
             names = list(step.num_scheduled_tokens)
             drafts = [[0] * self.worker.random.randint(0, DRAFTS) for _ in names]
             self.scheduler.update_draft_token_ids(DraftTokenIds(names, drafts))
-        return busy
+        self.idle_steps = 0 if busy else self.idle_steps + 1
+        return self.idle_steps < 2
 
     def run(self, steps):
         for _ in range(steps):

@@ -118,6 +118,18 @@ def test_segments_that_wait_for_the_encoder_do_not_block_each_other(start, depth
     assert_ended_well(engine)
 
 
+@both_depths
+def test_request_that_waits_to_score_keeps_no_image_from_the_one_that_scores(start, depth):
+    """The second has begun its image, and the first needs the encoder's room for its own."""
+    engine = start(blocks=80, depth=depth, chunk=64, model="images")
+    engine.scheduler.blocks.scoring.lane_columns = 1
+    engine.scheduler.scheduler_config.long_prefill_token_threshold = 32
+    engine.add(DOCUMENT, 2, recent(0.5, window="all"), images=[("a", (40, 90))])
+    engine.add(DOCUMENT[:100], 2, recent(0.5, window=70), salt="b", images=[("b", (5, 55))])
+    engine.drain()
+    assert_ended_well(engine)
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [({}, "all of their media in one step"), ({"preset": "documents"}, "cannot do for images")],
