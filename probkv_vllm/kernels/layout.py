@@ -35,7 +35,7 @@ class Pool:
     """Three views of vLLM's memory. The last two mean something only in an arena's blocks.
 
     The entries have the queries' type, or are float8_e4m3fn or float8_e5m2. A key or a value is
-    then the stored numbers times its layer's scale. In Triton, fp8 needs an NVIDIA card of compute
+    then the stored numbers times its layer's scale. In Triton, e4m3 needs NVIDIA's compute
     capability 8.9 or later.
     """
 

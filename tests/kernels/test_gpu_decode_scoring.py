@@ -1,39 +1,11 @@
 """Decodes are scored after the forward pass, all layers at once, as the reference scores them."""
 
-from dataclasses import replace
-from types import SimpleNamespace
-
 import pytest
 import torch
-from torch.nn.functional import pad
 
-from probkv_vllm.kernels.gpu.decode_scoring import DecodeScorer
-from probkv_vllm.kernels.layout import ScoredDecode
 from probkv_vllm.tools.doctor.cases import build
-from probkv_vllm.tools.doctor.checks import check_score
-from probkv_vllm.tools.doctor.rows import Shape, awkward_rows
-
-ROWS = [replace(row, scored=int(row.queries == 1)) for row in awkward_rows(16)]
-
-
-def score_afterwards(pool, layer, query, batch, logits, scoring):
-    """Stands for `score`. Other layers have other queries, sinks and runs, and entries of NaN."""
-    layers, margin = pool.geometry.layers, int(batch.packed.lengths.max())
-    sums, weights = pad(scoring.sums, (margin, 0)), scoring.query_weights.tolist()
-    scorer = DecodeScorer(len(ROWS), layers, query[0])
-    scorer.begin(
-        [
-            ScoredDecode(row, token, weights[token], start, margin + column, True, sums)
-            for row, token, start, column in scoring.tasks.tolist()
-        ]
-    )
-    for each in range(layers):
-        scorer.keep(each, query if each == layer else -query)
-    if logits.sinks is not None:
-        sinks = [logits.sinks + each - layer for each in range(layers)]
-        logits = logits._replace(sinks=torch.cat(sinks))
-    scorer.score(pool, batch, logits)
-    scoring.sums[layer] = sums[layer, :, margin:]
+from probkv_vllm.tools.doctor.evicting import SCORED_DECODES, check_decode_scoring
+from probkv_vllm.tools.doctor.rows import Shape
 
 
 @pytest.mark.parametrize(
@@ -47,6 +19,6 @@ def score_afterwards(pool, layer, query, batch, logits, scoring):
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # of the interpreter, about NaN
 def test_it_matches_the_reference(shape, dtype, gpu_device):
-    case = build(shape, dtype, gpu_device, ROWS)
+    case = build(shape, dtype, gpu_device, SCORED_DECODES)
     assert len(case.scoring.tasks) == 7
-    assert check_score(SimpleNamespace(score=score_afterwards), case).passed
+    assert check_decode_scoring(case).passed

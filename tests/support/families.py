@@ -2,6 +2,7 @@
 
 import torch
 import transformers as hf
+from safetensors.torch import load_file, save_file
 
 from tests.support import models, vision
 
@@ -121,6 +122,10 @@ def save(name, folder):
     network = auto.from_config(config, dtype=torch.float32)
     _make_every_part_matter(network)
     network.save_pretrained(folder)
+    if name == "gemma3":  # vLLM reads the tower by the names in Google's checkpoints.
+        file = folder / "model.safetensors"
+        tower = "vision_tower.", "vision_tower.vision_model."
+        save_file({key.replace(*tower): value for key, value in load_file(file).items()}, file)
     (vision.processor(config) if sees else models.tokenizer()).save_pretrained(folder)
     return str(folder)
 

@@ -46,7 +46,7 @@ class Tiles(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """Choices that only a GPU can settle. `probkv bench kernels` times others beside these."""
+    """Choices that only a GPU can settle. `probkv bench kernels --variants` times others."""
 
     waves: int = 1  # of programs, among which a step is divided
     decode_pairs: int = SMALLEST_DOT  # in a tile at least: more make larger bundles

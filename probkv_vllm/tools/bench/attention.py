@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
 from probkv_vllm.kernels import Kernels
-from probkv_vllm.kernels.layout import Logits, Pool, Scoring
+from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 from probkv_vllm.tools.bench import pools, timing
 from probkv_vllm.tools.bench.pools import BLOCK_SIZE, Step
@@ -39,6 +40,7 @@ class Workload:
     heads: list[int] | None = None  # a real eviction's, for the uneven ones
     run: int = 256  # a head's mean in each arena of a chain: 1,024 tokens at ratio 0.75
     dtype: str = "bfloat16"
+    variants: tuple[dict[str, int], ...] = ()  # of the Triton kernels' `Tuning`, timed as chained
 
 
 @dataclass(frozen=True)
@@ -91,14 +93,16 @@ class Contest:
         even = torch.full((step.rows, self.layers, kv_heads), step.packed)
         uneven = pools.unevenly(even, workload.heads, random)
         self._paged = pools.paged_batch(geometry, blocks, step)
-        attend = kernels.decode if step.queries == 1 else kernels.prefill
-        for name, batch in {
+        batches = {
             "paged": self._paged,
             "packed": pools.packed_batch(geometry, blocks, step, even),
             "uneven": pools.packed_batch(geometry, blocks, step, uneven),
             "chained": pools.packed_batch(geometry, blocks, step, uneven, segments),
-        }.items():
-            self._add(name, attend, self._pool, self._query, batch, self._logits, self._out)
+        }
+        for name, batch in batches.items():
+            self._add_ours(name, kernels, batch, {} if device.type == "cuda" else None)
+        for variant in workload.variants:
+            self._add_ours(variant_name(variant), kernels, batches["chained"], variant)
         if step.queries == 1:
             for kind in (dtype, torch.float32) if device.type == "cpu" else (dtype,):
                 table = self._paged.block_table
@@ -115,6 +119,20 @@ class Contest:
                 kernel(pool, layer, *rest)
 
         self.contenders.append((name, every_layer))
+
+    def _add_ours(
+        self, name: str, kernels: Kernels, batch: Batch, tuning: dict[str, Any] | None
+    ) -> None:
+        """With a `tuning`, the step is divided beforehand, as a server does for all layers."""
+        work = "decode" if batch.decodes else "prefill"
+        attend = getattr(kernels, work)
+        if tuning is not None:
+            from probkv_vllm.kernels.gpu.divider import Divider
+            from probkv_vllm.kernels.gpu.spec import Tuning
+
+            divider = Divider(self._step.rows, self._query, self._logits, Tuning(**tuning))
+            attend = getattr(divider, work)(self._pool, batch)
+        self._add(name, attend, self._pool, self._query, batch, self._logits, self._out)
 
     def _add_scoring(self, kernels: Kernels) -> None:
         (rows, queries, entries), device = self._step, self._query.device
@@ -143,6 +161,10 @@ class Contest:
         operands = self._query, batch, self._logits, self._out, self._step.entries
         self._add("vllm", replace(native, clear_last_pages=None), pool, *operands)
         self.rival = native.name
+
+
+def variant_name(variant: dict[str, int]) -> str:
+    return ",".join(f"{name}={value}" for name, value in variant.items())
 
 
 def measure(

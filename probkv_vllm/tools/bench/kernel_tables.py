@@ -28,12 +28,13 @@ def speeds(rows: list[Measurement], dtype: str) -> Table:
 
 
 def times(rows: list[Measurement], dtype: str) -> Table:
-    rival = rows[0].rival
+    rival, variants = rows[0].rival, [name for name in rows[0].microseconds if "=" in name]
     cells: _Cells = {
         "Rows × queries × entries": lambda m: " × ".join(f"{size:,}" for size in m.step),
         **({rival: partial(_time, "vllm")} if rival else {}),
         **{
-            name: partial(_time, name) for name in ("paged", "packed", "uneven", "chained", "score")
+            name: partial(_time, name)
+            for name in ("paged", "packed", "uneven", "chained", *variants, "score")
         },
         "memory read": lambda m: f"{m.microseconds['memory_read']:,.1f}",
     }

@@ -3,6 +3,7 @@
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
+from typing import Any
 
 from probkv_vllm.tools.arguments import positive
 from probkv_vllm.tools.bench import attention, kernel_tables, pools, timing
@@ -36,6 +37,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="FILE",
         help='a response with "report": "heads", whose uneven heads to copy (default: log-normal)',
     )
+    parser.add_argument(
+        "--variants",
+        nargs="+",
+        type=_variant,
+        default=(),
+        metavar="NAME=N[,NAME=N]",
+        help="other tunings of the Triton kernels, to time beside chained, such as waves=2",
+    )
     parser.epilog = (
         "paged is a plain request. packed has one arena with even heads, uneven has one with "
         "uneven heads, and chained has those in a chain of arenas. All attend to as many entries."
@@ -48,10 +57,12 @@ def run(args: Namespace) -> int:
     if args.steps and one_decode:
         raise CommandError("--steps replaces --requests and --entries; give one or the other.")
     heads = pools.read_heads(args.heads) if args.heads else None
-    workload = Workload(**sizes, rounds=args.rounds, heads=heads)
+    workload = Workload(**sizes, rounds=args.rounds, heads=heads, variants=tuple(args.variants))
     if workload.entries % BLOCK_SIZE:
         raise CommandError(f"--entries must be a multiple of {BLOCK_SIZE}; got {args.entries}.")
     kernels, device = timing.kernels_on(args.device)
+    if args.variants and device.type == "cpu":
+        raise CommandError("--variants tunes the Triton kernels, and needs a GPU.")
     steps = args.steps or [Step(workload.requests, 1, workload.entries)]
     if device.type == "cpu" and not args.steps:
         shapes, table = attention.CPU_SHAPES, kernel_tables.speeds
@@ -77,4 +88,18 @@ def _step(text: str) -> Step:
     raise ArgumentTypeError(
         f"must be like 32x4x4096, with entries a multiple of {BLOCK_SIZE} "
         f"and no fewer than the queries; got {text!r}"
+    )
+
+
+def _variant(text: str) -> dict[str, int]:
+    from probkv_vllm.kernels.gpu.spec import Tuning
+
+    setting = rf"({'|'.join(Tuning._fields)})=(\d+)"
+    if re.fullmatch(f"{setting}(,{setting})*", text):
+        variant: dict[str, Any] = {name: int(value) for name, value in re.findall(setting, text)}
+        if (tuning := Tuning(**variant)).waves and tuning.decode_pairs in (16, 32, 64):
+            return variant
+    raise ArgumentTypeError(
+        f"must be like waves=2,bundles=0, naming some of {', '.join(Tuning._fields)}, with waves "
+        f"from 1 and decode_pairs 16, 32 or 64; got {text!r}"
     )

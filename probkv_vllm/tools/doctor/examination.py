@@ -55,7 +55,7 @@ def examine(interpreted: bool, quick: bool) -> int:
             dtype = _supported(dtype, device)
             print(f"\n{str(dtype).removeprefix('torch.')}, {shape}")
             if shape.fp8 and on_gpu and not _takes_fp8(device):
-                print("  skipped: fp8 needs an NVIDIA card of compute capability 8.9 or later")
+                print("  skipped: e4m3 needs an NVIDIA card of compute capability 8.9 or later")
                 continue
             for name, check in _checks(kernels, partial(_case, shape, dtype, device), triton):
                 verdicts.append(_report(name, check))
@@ -92,6 +92,12 @@ def _checks(
     probed = case_of(PROBED_ROWS)
     yield "probe, long rows", partial(CHECKS["probe"], kernels, probed)
     yield "probe, maximum, long rows", partial(CHECKS["probe, maximum"], kernels, probed)
+    if triton and not long.logits.window:
+        from probkv_vllm.tools.doctor import evicting
+
+        decodes = case_of(evicting.SCORED_DECODES, images=False, drafts=0)
+        yield "score, after the decodes", partial(evicting.check_decode_scoring, decodes)
+        yield "evict, fused", partial(evicting.check_fused_eviction, long)
     if long.query.is_cuda:
         yield "decode, replayed from a CUDA graph", partial(check_replay, kernels, long)
     # In float32 vLLM's kernel rounds its products to TF32, and would miss the tolerance.

@@ -57,7 +57,7 @@ def magnified(case: Case) -> Case:
 
 def check_native(native: "NativePrefill", case: Case) -> Result:
     prefill = partial(native, max_seq_len=max(row.length for row in case.rows))
-    return check_prefill(_only(prefill=prefill), case)
+    return check_prefill(only(prefill=prefill), case)
 
 
 def capture(work: Callable[[], object]) -> Callable[[], None]:
@@ -87,8 +87,8 @@ def check_replay(kernels: Kernels, case: Case) -> Result:
             buffer.copy_(content)
         launch()
 
-    return check_decode(_only(decode=decode), case)
+    return check_decode(only(decode=decode), case)
 
 
-def _only(**kernels: Any) -> Kernels:
+def only(**kernels: Any) -> Kernels:
     return cast(Kernels, SimpleNamespace(**kernels))

@@ -35,7 +35,9 @@ ON_GPU = torch.cuda.is_available()
 def run_requests(model, dtype, folder):
     (folder / "requests.json").write_text(json.dumps(REQUESTS))
     env = os.environ | {"VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
-    if not ON_GPU:
+    if ON_GPU:
+        env["VLLM_GPU_SYNC_CHECK"] = "error"
+    else:
         # The last lets vLLM's own kernel take float32's plain prefills, as it takes other types'.
         env |= {"TRITON_INTERPRET": "1", "CUDA_VISIBLE_DEVICES": "", "TRITON_F32_DEFAULT": "ieee"}
     script = Path(__file__).with_name("gpu_runner.py")

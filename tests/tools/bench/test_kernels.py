@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 
 from probkv_vllm.cli import main
 from probkv_vllm.engine.worker import native
-from probkv_vllm.kernels import cpu
+from probkv_vllm.kernels import cpu, gpu
 from probkv_vllm.kernels.layout import Logits
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.tools.bench import attention, eviction, pools, timing
 from probkv_vllm.tools.bench.attention import Workload
 from probkv_vllm.tools.bench.pools import Step
+from probkv_vllm.tools.doctor.interpreter import interpreting
 
 CPU = torch.device("cpu")
 SMALL = ["--device=cpu", "--requests=2", "--entries=256", "--megabytes=1", "--rounds=1"]
@@ -63,6 +64,18 @@ def test_every_contender_reads_as_many_distinct_entries(rows, queries, blocks, r
             dict(contest.contenders)[name]()
     chain = max(-(-step.packed // run), 1)
     assert reads == [(16, 0), (16, 1), (16, 1), (16, chain), (64, 0)]
+
+
+def test_a_variant_of_the_triton_kernels_gives_the_same_result():
+    workload = Workload(megabytes=1, run=100, variants=({"waves": 2, "bundles": 0},))
+    with interpreting():
+        contest, outputs = attention.Contest(gpu, CPU, (2, 3, 64), Step(2, 1, 512), workload), []
+        for name in ("chained", "waves=2,bundles=0"):
+            contest._out.zero_()
+            dict(contest.contenders)[name]()
+            outputs.append(contest._out.clone())
+    assert outputs[0].any()
+    torch.testing.assert_close(*outputs, atol=0.01, rtol=0.02)
 
 
 def test_torchs_attention_gives_the_same_result():
@@ -113,6 +126,7 @@ def test_uneven_heads_copy_a_real_evictions(tmp_path, saved):
         ("kernels --entries 100", "multiple of 16"),
         ("kernels --entries 64 --steps 1x1x64", "one or the other"),
         ("kernels --heads summary.json", '"report": "heads"'),
+        ("kernels --device cpu --variants waves=2,crowded=1", "needs a GPU"),
         ("eviction --tokens 1", "too few"),
     ],
 )

@@ -68,6 +68,7 @@ def test_the_interpreter_checks_our_kernels_and_vllms():
     done = subprocess.run([sys.executable, "-c", script], cwd=here, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "Triton, interpreted" in done.stdout
+    assert "ok      evict, fused" in done.stdout
     assert "ok      plain prefill, vLLM's Triton attention" in done.stdout
 
 
