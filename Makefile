@@ -28,7 +28,7 @@ serve: install
 	$(BIN)/vllm serve $(MODEL) --attention-backend probkv $(LOOPBACK) $(value ARGS)
 
 test: lint tools
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(value ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(value ARGS)
 
 # The first group shares the GPU. The second's tests measure its free memory, or need most of it.
 test-gpu: export PATH := $(abspath $(BIN)):$(PATH)

@@ -24,6 +24,11 @@ OPERATOR_OPTIONS = {
     "max_window": 128,
     "allow_oversized": True,
 }
+# The large servers run before the shared ones have filled the memory, and no slow module is last.
+FIRST_GROUPS = (
+    *("servers", "large", "test_speculation", "test_compiled", "test_families", "test_install"),
+    *("test_gpu_runner", "test_gpu_compile", "test_outside", "test_offline", "test_fp8_and_sleep"),
+)
 
 
 def pytest_addoption(parser):
@@ -40,10 +45,15 @@ def pytest_collection_modifyitems(items):
     def is_served(item):
         return any(name.endswith(("server", "served")) for name in item.fixturenames)
 
+    def place(item):
+        (group,) = item.get_closest_marker("xdist_group").args
+        return (*FIRST_GROUPS, group).index(group)
+
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             group = "servers" if is_served(item) else item.path.stem
             item.add_marker(pytest.mark.xdist_group(group))
+    items.sort(key=place)
 
 
 @pytest.fixture(scope="session")
@@ -79,7 +89,9 @@ def operator_server(tiny_llama, logs):
     arguments = ["--dtype=float32", "--num-gpu-blocks-override=129"]
     arguments += ["--async-scheduling", "--scheduling-policy=priority"]
     arguments += ["--additional-config", json.dumps({"probkv": OPERATOR_OPTIONS})]
-    with running(tiny_llama, *arguments, api_key="secret", log=logs / "operator.log") as server:
+    with running(
+        tiny_llama, *arguments, api_key="secret", env=FORKED, log=logs / "operator.log"
+    ) as server:
         yield server
 
 

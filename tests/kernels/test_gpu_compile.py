@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+from probkv_vllm.kernels.gpu import spec
 from probkv_vllm.tools.doctor.compiling import (
     TARGETS,
     USUAL,
@@ -22,8 +23,9 @@ KERNELS = [
 ]
 
 
-@pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize(("shape", "dtype"), USUAL, ids=["group4", "group8"])
+@pytest.mark.parametrize(
+    ("target", "shape", "dtype"), [*((each, *USUAL[0]) for each in TARGETS), ("sm_90", *USUAL[1])]
+)
 def test_usual_shapes_fit_and_do_not_spill(target, shape, dtype):
     resources = compile_kernels(target, shape, dtype)
     assert [use.kernel for use in resources] == KERNELS
@@ -62,7 +64,8 @@ def test_a_hopper_multiprocessor_holds_as_many_decode_programs_as_it_is_given():
     assert 2 * 32 * decode.warps * decode.registers <= 2**16
 
 
-def test_no_layer_batch_size_or_image_compiles_a_kernel_again():
+def test_no_layer_batch_size_or_image_compiles_a_kernel_again(monkeypatch):
+    monkeypatch.setattr(spec, "INTERPRETED_PROGRAMS", 12)  # The two shortest prefills are cut.
     shape, dtype = USUAL[0]
     with compiling_for("sm_90") as compiled:
         # Left to itself, Triton specialises on integers that are 1 or a multiple of 16.

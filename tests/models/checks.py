@@ -64,7 +64,8 @@ class Text:
         prompt = random_tokens(310, seed=2)
         answer = api.generate(prompt, UNCAPPED, 50)
         report = answer.report
-        assert (report["evictions"], report["options"]["proposal"]) == (4, "echo")
+        assert report["options"]["proposal"] == "echo"
+        assert report["evictions"] == math.ceil(report["tokens"] / 96) >= 3
         self.assert_scored(api, prompt, answer)
         self.assert_matches(api, prompt, answer)
         with pytest.raises(AssertionError):

@@ -14,7 +14,7 @@ from uv import find_uv_bin
 
 from tests.support import models, replay
 from tests.support.models import random_tokens
-from tests.support.servers import running
+from tests.support.servers import FORKED, running
 
 OPERATOR = {"presets": {"spread": {"proposal": "value_spread", "ratio": 0.5}}}
 
@@ -35,7 +35,7 @@ def gpt2(env, tmp_path_factory, logs):
     model = models.save(config, tmp_path_factory.mktemp("gpt2"))
     arguments = ["--dtype=float32", "--enable-scale-out", "--max-logprobs=200"]
     arguments += ["--additional-config", json.dumps({"probkv": OPERATOR})]
-    with running(model, *arguments, env=env, log=logs / "outside.log") as server:
+    with running(model, *arguments, env=env | FORKED, log=logs / "outside.log") as server:
         yield server
 
 

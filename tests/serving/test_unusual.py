@@ -43,7 +43,7 @@ def test_data_parallel_engines_both_compress(api):
 
 
 def test_request_must_fit_one_data_parallel_engine(api):
-    body = {"prompt": random_tokens(1000), "max_tokens": 1, "kv_compression": 0.5}
+    body = {"prompt": random_tokens(1000), "max_tokens": 1, "kv_compression": recent(0.5)}
     refused = api.post("/v1/completions", body)
     assert refused.status_code == 400
     assert "has 32" in refused.json()["error"]["message"]

@@ -48,7 +48,7 @@ def divide(pool: Pool, batch: Batch, spec: Spec, into: Division, first_layer: in
     rows, step = rows_of(batch, spec), step_of(pool, batch)
     if spec.bundle > 1:
         bundle_rows[(len(rows),)](step, into.bundles, spec)
-    _divide[(len(into.starts),)](step, into, first_layer, rows.start, len(rows), spec)
+    _divide[(len(into.starts),)](step, into, first_layer, rows.start, len(rows), spec, num_warps=8)
 
 
 @triton.jit

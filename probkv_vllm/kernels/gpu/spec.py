@@ -169,5 +169,7 @@ def _tiles(work: Work, width: int, itemsize: int, device: torch.device, crowded:
         return Tiles(queries=128 // narrowing, entries=64 // narrowing, warps=8, stages=5)
     if target.arch == 90:
         return Tiles(queries=128, entries=64 // narrowing, warps=8, stages=5)
-    # Beside prefill's output, other generations have registers for only half as many entries.
-    return Tiles(queries=128 // narrowing, entries=32 // narrowing, warps=8, stages=5)
+    # Beside prefill's output, other generations have registers for fewer entries.
+    if target.arch < 90:
+        return Tiles(queries=128 // narrowing, entries=SMALLEST_DOT, warps=8, stages=5)
+    return Tiles(queries=128 // narrowing, entries=32 // narrowing, warps=8, stages=3)

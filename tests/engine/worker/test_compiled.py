@@ -8,7 +8,7 @@ import torch
 from tests.deploy.project import ROOT, program
 from tests.support import replay
 from tests.support.models import random_tokens
-from tests.support.servers import running
+from tests.support.servers import FORKED, running
 
 REQUESTS = [
     (random_tokens(20, seed=1), None),
@@ -23,7 +23,7 @@ def test_a_model_compiled_in_pieces_matches_transformers(tiny_llama, tmp_path):
     arguments = ["--dtype=float32", "--max-model-len=256", "--max-num-batched-tokens=128"]
     arguments += ["--worker-cls=tests.engine.worker.piecewise.PiecewiseWorker"]
     arguments += ["-cc.mode=3", "-cc.backend=inductor"]
-    env = {"PYTHONPATH": str(ROOT), "VLLM_CACHE_ROOT": str(tmp_path)}
+    env = FORKED | {"PYTHONPATH": str(ROOT), "VLLM_CACHE_ROOT": str(tmp_path)}
     with (
         running(tiny_llama, *arguments, env=env, log=tmp_path / "server.log") as server,
         ThreadPoolExecutor() as clients,

@@ -46,8 +46,8 @@ def test_a_kernel_that_forgets_the_log_weights_fails(family, monkeypatch, capsys
     monkeypatch.setattr(family, "prefill", uncorrected)
     assert doctor("--quick") == 1
     printed = capsys.readouterr().out
-    assert "FAILED  prefill" in printed
-    assert "\n1 of " in printed
+    assert printed.count("FAILED  prefill") == 2
+    assert "\n2 of " in printed
 
 
 def test_a_kernel_that_raises_fails_and_the_rest_still_run(family, monkeypatch, capsys):
