@@ -36,7 +36,7 @@ class TestLfm2(Text):
 class TestQwen3Next(Text):
     family = "qwen3_next"
     replays = False
-    dtype, block_size = "bfloat16", 48
+    dtype, block_size = "bfloat16", 32
 
 
 class TestQwen35(Images):
@@ -60,3 +60,4 @@ class TestQwen3Vl(Images):
 @extra
 class TestSmolVlm(Images):
     family = "smolvlm"
+    step = 192  # The encoder must take two images at once.

@@ -74,7 +74,7 @@ def lfm2():
 
 
 def qwen3_next():
-    """Experts. In bfloat16, its blocks are 48 tokens."""
+    """Experts. In bfloat16, its blocks are 32 tokens."""
     experts = {"num_experts": 4, "num_experts_per_tok": 4}  # Rounding cannot change the choice.
     experts |= {"moe_intermediate_size": 32, "shared_expert_intermediate_size": 64}
     return hf.Qwen3NextConfig(**_text("LLF", 2, 1, 128), **_delta_rule(32), **experts)

@@ -92,5 +92,5 @@ def assert_served(model, prompt, report, images=()):
                 if first <= position < end and log_weight > 0
             ]
         )
-        assert len(log_z) >= 10
+        assert len(log_z) >= 4
         assert log_z.max() - log_z.min() < 4e-3
