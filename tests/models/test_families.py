@@ -60,4 +60,3 @@ class TestQwen3Vl(Images):
 @extra
 class TestSmolVlm(Images):
     family = "smolvlm"
-    step = 192  # The encoder must take two images at once.

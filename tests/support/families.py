@@ -73,6 +73,13 @@ def lfm2():
     return hf.Lfm2Config(**_text("CFCCF", 2, 2, 32), **widths)
 
 
+def minicpm3():
+    """vLLM expands its latent keys, so a cached head is wider than the config's `head_dim`."""
+    ranks = {"q_lora_rank": 48, "kv_lora_rank": 32}
+    widths = {"qk_nope_head_dim": 32, "qk_rope_head_dim": 16, "v_head_dim": 32}
+    return hf.MiniCPM3Config(**_text("FF", 4, 4, 16), **ranks, **widths)
+
+
 def qwen3_next():
     """Experts. In bfloat16, its blocks are 32 tokens."""
     experts = {"num_experts": 4, "num_experts_per_tok": 4}  # Rounding cannot change the choice.
@@ -106,7 +113,7 @@ def smolvlm():
 FAMILIES = {
     family.__name__: family
     for family in (
-        *(gemma2, gemma3_text, gemma3, gpt_oss),
+        *(gemma2, gemma3_text, gemma3, gpt_oss, minicpm3),
         *(lfm2, qwen3_next, qwen3_5),
         *(qwen2_5_vl, qwen3_vl, smolvlm),
     )

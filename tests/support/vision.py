@@ -55,6 +55,7 @@ def smolvlm(text):
     return hf.SmolVLMConfig(
         text_config=text,
         vision_config=tower,
+        scale_factor=3,
         image_token_id=models.FIRST_SPECIAL,
         pad_token_id=None,
     )
@@ -81,13 +82,13 @@ def _qwen(config):
 
 
 def _smol(config):
-    """An image is four tiles and an overview, of nine tokens each."""
+    """An image is four tiles and an overview, of four tokens each."""
     sizes = {"size": {"longest_edge": SIDE}, "max_image_size": {"longest_edge": SIDE // 2}}
     tiles = [f"<row_{row}_col_{column}>" for row in (1, 2) for column in (1, 2)]
     return hf.SmolVLMProcessor(
         hf.SmolVLMImageProcessor(**sizes),
         video_processor=hf.SmolVLMVideoProcessor(**sizes),
-        image_seq_len=9,
+        image_seq_len=4,
         **_text_parts(_SMOL_TOKENS, "<image>", tiles),
     )
 
