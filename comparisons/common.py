@@ -1,7 +1,7 @@
 """What the comparisons share: the model, the text, and the way to our server."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -25,14 +25,16 @@ def new_parser(description: str | None) -> argparse.ArgumentParser:
 
 
 @contextmanager
-def connect(args: argparse.Namespace, dtype: str, tokens: int, requests: int) -> Iterator[Client]:
+def connect(
+    args: argparse.Namespace, dtype: str, tokens: int, requests: int, flags: Sequence[str] = ()
+) -> Iterator[Client]:
     """The server at --url, or a new one with room for that many plain requests of `tokens`."""
     if args.url:
         yield Client(args.url, args.model)
         return
     # One request more leaves room to pack into.
     blocks = (requests + 1) * (tokens // 16 + 2)
-    arguments = [f"--dtype={dtype}", f"--max-model-len={tokens}"]
+    arguments = [f"--dtype={dtype}", f"--max-model-len={tokens}", *flags]
     arguments += ["--block-size=16", f"--num-gpu-blocks-override={blocks}"]
     with serve(args.model, arguments, python=str(_SERVER_PYTHON)) as url:
         yield Client(url)
