@@ -1,4 +1,4 @@
-FROM vllm/vllm-openai:v0.35.0
+FROM vllm/vllm-openai:v0.36.0
 
 WORKDIR /opt/probkv
 COPY pyproject.toml README.md ./

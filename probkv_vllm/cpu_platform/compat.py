@@ -42,19 +42,6 @@ def avoid_amx_kernels() -> None:
     utils.check_cpu_sgl_kernel = lambda n, k, dtype: False
 
 
-def use_fast_top_k_top_p() -> None:
-    """Replace vLLM's fallback, whose indexed sort of the vocabulary can outlast the model's step.
-
-    Retire when `apply_top_k_top_p` calls `cpu_topk_topp_sampling` on x86, as it does on Arm; that
-    operator can then be supplied like the others.
-    """
-    from vllm.v1.worker.cpu import sampler
-
-    from probkv_vllm.cpu_platform.sampling import top_k_top_p
-
-    sampler.apply_top_k_top_p = lambda logits, k, p, has_topp_only_rows: top_k_top_p(logits, k, p)
-
-
 def use_fast_linear(dtype: "torch.dtype") -> None:
     """Send unquantised linear layers, and the LM head, to our kernel where it beats torch's.
 
@@ -91,6 +78,17 @@ def use_our_delta_rule() -> None:
             net.run(context.attn_metadata[layer.prefix], core_attn_out)
 
     gdn.cpu_gdn_attention_core = core
+
+
+def promise_no_checkpoints() -> None:
+    """Have the scheduler end a prefill wherever a recurrent state is to be cached.
+
+    vLLM's CPU kernel for the delta rule saves states in the middle of a prefill, and ours does not.
+    Retire with `use_our_delta_rule`.
+    """
+    from vllm.model_executor.layers.mamba.gdn.qwen_gdn_linear_attn import QwenGatedDeltaNetAttention
+
+    QwenGatedDeltaNetAttention.get_cache_checkpoint_alignment = lambda layer: None
 
 
 def keep_threads_after_loading() -> None:

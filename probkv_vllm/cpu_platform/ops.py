@@ -25,6 +25,18 @@ def _leave_unpacked(weight: Tensor) -> Tensor:
     return weight.clone()
 
 
+def _top_k_top_p(logits: Tensor, k: Tensor | None, p: Tensor | None) -> None:
+    sampling.top_k_top_p(logits, k, p)
+
+
+def _top_k(logits: Tensor, k: Tensor) -> None:
+    sampling.top_k_top_p(logits, k, None)
+
+
+def _top_p(logits: Tensor, p: Tensor) -> None:
+    sampling.top_k_top_p(logits, None, p)
+
+
 # What the model runner calls.
 OPERATORS: dict[str, Callable[..., Any]] = {
     "init_cpu_memory_env": _leave_memory_unbound,
@@ -38,6 +50,11 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "post_update_cpu": inputs.post_update,
     "gumbel_sample_cpu": sampling.gumbel_sample,
     "apply_logit_bias_cpu": sampling.apply_logit_bias,
+    # The first on x86, and the others on any other CPU.
+    "cpu_topk_topp_exact": _top_k_top_p,
+    "cpu_topk_topp_sampling": _top_k_top_p,
+    "cpu_topk_sampling": _top_k,
+    "cpu_topp_sampling": _top_p,
 }
 
 # What some models' layers call, or look up as they are built.

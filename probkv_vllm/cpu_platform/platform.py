@@ -61,11 +61,12 @@ class PortableCpuPlatform(CpuPlatform):
     @classmethod
     def apply_config_platform_defaults(cls, vllm_config: "VllmConfig") -> None:
         from vllm.config import CompilationMode, CUDAGraphMode, VllmConfig
+        from vllm.config.utils import is_runtime_default
 
         compilation = vllm_config.compilation_config
         compilation.cudagraph_mode = CUDAGraphMode.NONE
         default_level = vllm_config.optimization_level == VllmConfig.optimization_level
-        if compilation.mode is None and default_level:
+        if is_runtime_default(compilation.mode) and default_level:
             compilation.mode = CompilationMode.NONE
         # Each op's plain-torch form, in place of a compiled kernel that the wheel lacks.
         if not {"all", "none"} & set(compilation.custom_ops):

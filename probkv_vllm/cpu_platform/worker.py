@@ -19,11 +19,11 @@ class PortableCpuWorker(CPUWorker):
     def __init__(self, vllm_config: VllmConfig, *args: Any, **kwargs: Any) -> None:
         ops.supply_missing()
         compat.avoid_amx_kernels()
-        compat.use_fast_top_k_top_p()
         compat.use_fast_linear(vllm_config.model_config.dtype)
         compat.keep_threads_after_loading()
         if vllm_config.model_config.is_hybrid:
             compat.use_our_delta_rule()
+            compat.promise_no_checkpoints()
         # vLLM would give each data-parallel rank a NUMA node of its own; ours share the machine.
         vllm_config.parallel_config.assigned_physical_gpu_ids = None
         super().__init__(vllm_config, *args, **kwargs)

@@ -11,7 +11,7 @@ from vllm.platforms import current_platform
 from probkv_vllm.engine.names import BACKEND, SCHEDULERS
 from probkv_vllm.planning.geometry import POSITION_BITS
 
-SUPPORTED_VLLM = "0.35"
+SUPPORTED_VLLM = "0.36"
 NOTHING_TO_COMPRESS = (
     "--attention-backend probkv has nothing to compress, as no layer of this model has full "
     "attention. Serve it without the flag, or if it has a window, with --disable-sliding-window."
@@ -66,6 +66,7 @@ def check_config(config: VllmConfig) -> None:
             "--prefix-match-unit": cache.prefix_match_unit,
             "a backend for each kind of layer": config.attention_config.backend_per_kind,
             "returning routed experts": config.aux_output_config.enabled,
+            "--enable-prefill-hold": config.scheduler_config.enable_prefill_hold,
             "a custom --scheduler-cls": scheduler and not str(scheduler).startswith(SCHEDULERS),
             "batch invariance (VLLM_BATCH_INVARIANT)": envs.VLLM_BATCH_INVARIANT,
             "the Rust frontend": envs.VLLM_USE_RUST_FRONTEND,

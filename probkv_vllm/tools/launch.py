@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from http.client import HTTPConnection
 from pathlib import Path
@@ -32,6 +32,7 @@ def serve(
     cwd: str | None = None,
     log: IO[bytes] | None = None,
     timeout: float = 1800,
+    popen: Callable[..., subprocess.Popen[bytes]] = subprocess.Popen,
 ) -> Iterator[str]:
     """Yield the URL of a healthy server, and stop it and its workers afterwards."""
     port = _free_port()
@@ -43,7 +44,7 @@ def serve(
     path = os.pathsep.join([str(Path(python).parent), *os.get_exec_path()])
     with tempfile.TemporaryFile() as scratch:
         log = log or scratch
-        process = subprocess.Popen(
+        process = popen(
             command,
             env={**os.environ, "PATH": path, **(env or {})},
             cwd=cwd,

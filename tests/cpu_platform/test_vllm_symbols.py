@@ -32,7 +32,6 @@ USES = [
     (GDN, "_conv_buffer_view", "layer.kv_cache[0]"),
     ("utils/cpu_resource_utils.py", "get_available_memory", "cgroup"),
     ("utils/torch_utils.py", "available_cpu_count", "cgroup"),
-    ("v1/worker/cpu/sampler.py", "_sample_random", "= apply_top_k_top_p(processed_logits, top_k"),
     ("v1/worker/cpu/warmup.py", "warmup_kernels", "model_runner.scheduler_config.max_num_seqs"),
     ("v1/worker/cpu_worker.py", "__init__", "parallel_config.assigned_physical_gpu_ids"),
     ("v1/worker/cpu_worker.py", "__init__", "torch.ops._C.init_cpu_memory_env("),
@@ -55,7 +54,10 @@ def test_vllm_still_has(path, name, phrase):
 
 def test_we_supply_every_operator_that_the_runner_calls():
     source = "".join(path.read_text() for path in (VLLM / "v1/worker/cpu").rglob("*.py"))
-    assert {*re.findall(r"\bops\.(\w+)\(", source), "init_cpu_memory_env"} == set(OPERATORS)
+    (top_k_top_p,) = functions("v1/sample/ops/topk_topp_sampler.py", "apply_top_k_top_p_cpu")
+    imported = {node.name for node in ast.walk(top_k_top_p) if isinstance(node, ast.alias)}
+    called = {*re.findall(r"\bops\.(\w+)\(", source), *imported, "init_cpu_memory_env"}
+    assert called == set(OPERATORS)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ RUNNER = "vllm.v1.worker.gpu.model_runner:GPUModelRunner"
 # What we override or call, with the leading parameters that we count on.
 SEAMS = [
     (SCHEDULER, "_get_local_prefix_cache_hit", "request max_cache_hit_length"),
-    (SCHEDULER, "_reserve_prefill_lookahead", "request num_computed_tokens num_new_tokens"),
+    (SCHEDULER, "_clip_prefill_chunk_end", "request num_computed_tokens num_new_tokens"),
     (SCHEDULER, "_next_waiting_queue", "take_async_kv"),
     (SCHEDULER, "_try_schedule_encoder_inputs", "request num_computed_tokens num_new_tokens"),
     (SCHEDULER, "make_stats", ""),

@@ -112,8 +112,8 @@ def test_mistake_in_the_server_options_stops_the_start(tiny_llama):
 
 
 def test_another_vllm_gets_a_clear_message(monkeypatch):
-    monkeypatch.setattr(vllm, "__version__", "0.36.0")
-    with pytest.raises(RuntimeError, match=r"supports vLLM 0\.35\.\*, and this is vLLM 0\.36\.0"):
+    monkeypatch.setattr(vllm, "__version__", "0.35.0")
+    with pytest.raises(RuntimeError, match=r"supports vLLM 0\.36\.\*, and this is vLLM 0\.35\.0"):
         check_version()
 
 

@@ -10,9 +10,11 @@ from io import BytesIO
 
 import openai
 import requests
+import torch
 from prometheus_client.parser import text_string_to_metric_families
 
 from probkv_vllm.tools.launch import serve
+from tests.support.forking import Fork
 
 FORKED = {"OMP_NUM_THREADS": "1", "VLLM_WORKER_MULTIPROC_METHOD": "fork"}
 """With one thread a CPU's engine can be forked, and shares the frontend's imports and memory."""
@@ -112,12 +114,20 @@ def _part(part):
     return {"type": "image_url", "image_url": {"url": url}}
 
 
+def can_fork(env):
+    """Other servers start as a user's do: with several threads, their own packages, or a GPU."""
+    one_thread = env.get("OMP_NUM_THREADS") == "1"
+    return one_thread and "PYTHONPATH" not in env and not torch.cuda.is_available()
+
+
 @contextmanager
 def running(model, *arguments, log, api_key=None, env=None, **options):
     """`log` is a path, which keeps the server's output for reading after a failure."""
     # Development mode adds /reset_prefix_cache and the scale-out routes.
     env = {"VLLM_SERVER_DEV_MODE": "1", "VLLM_NO_USAGE_STATS": "1", **(env or {})}
     arguments = [*map(str, arguments), *(["--api-key", api_key] if api_key else [])]
+    if can_fork(env):
+        options.setdefault("popen", Fork)
     with (
         log.open("w+b") as output,
         serve(model, arguments, env=env, log=output, timeout=900, **options) as url,

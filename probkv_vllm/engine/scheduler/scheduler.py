@@ -78,11 +78,11 @@ class EvictingScheduler(_Base):
             request, min(most, state.plan.computed_from(state.plan.evictions[0]))
         )
 
-    def _reserve_prefill_lookahead(
+    def _clip_prefill_chunk_end(
         self, request: Request, num_computed_tokens: int, num_new_tokens: int
     ) -> int:
         """vLLM's last word on a chunk's length."""
-        tokens = super()._reserve_prefill_lookahead(request, num_computed_tokens, num_new_tokens)
+        tokens = super()._clip_prefill_chunk_end(request, num_computed_tokens, num_new_tokens)
         if not request.has_encoder_inputs:
             tokens = self._chunks.clip(request, num_computed_tokens, tokens)
         self._budget.take(tokens)

@@ -10,7 +10,7 @@ from vllm.multimodal.inputs import MultiModalFeatureSpec, PlaceholderRange
 from vllm.utils.hashing import sha256
 from vllm.v1.core import kv_cache_utils
 from vllm.v1.core.encoder_cache_manager import EncoderCacheManager
-from vllm.v1.core.kv_cache_planning import get_global_kv_cache_groups, get_kv_cache_configs
+from vllm.v1.core.kv_cache_planning import get_global_kv_cache_groups, plan_kv_cache
 from vllm.v1.core.single_type_kv_cache_manager import (
     FullAttentionManager,
     MambaManager,
@@ -88,8 +88,7 @@ class Engine:
         groups = get_global_kv_cache_groups(config, [layers])
         # The frontend admits each request here, so the pool need not hold the longest.
         config.cache_config.num_gpu_blocks_override = 1 << 12
-        caches = get_kv_cache_configs(config, [layers], [2**30], groups)
-        caches = kv_cache_utils.generate_scheduler_kv_cache_config(caches)
+        caches, _ = plan_kv_cache(config, [layers], [2**30], groups)
         caches.num_blocks = self.pool_blocks + 1
         block_size, hash_block_size = kv_cache_utils.resolve_kv_cache_block_sizes(caches, config)
         kv_cache_utils.init_none_hash(sha256)
