@@ -7,6 +7,8 @@ from collections.abc import Callable
 from importlib.metadata import entry_points
 from pathlib import Path
 
+from probkv_vllm.seams import UnsupportedVllm, check_version
+
 PLATFORM = "probkv_vllm.cpu_platform.platform.PortableCpuPlatform"
 
 _PCI_DEVICES = Path("/sys/bus/pci/devices")
@@ -19,6 +21,10 @@ logger = logging.getLogger(f"vllm.{__name__}")
 
 def detect() -> str | None:
     """The `vllm.platform_plugins` entry: our platform, unless vLLM has any other to run on."""
+    try:
+        check_version()
+    except UnsupportedVllm:
+        return None  # The general plugin says so.
     if any(_finds_a_platform(probe) for probe in _other_probes()):
         return None
     if gpus := _nvidia_gpus():

@@ -99,3 +99,11 @@ def keep_threads_after_loading() -> None:
     from vllm.v1.worker import gpu_worker
 
     gpu_worker.set_torch_threads_for_runtime = lambda: None
+
+
+@functools.cache
+def mend_the_interpreter() -> object:
+    """Retire when Triton's interpreter computes in bfloat16 and fp8."""
+    from probkv_vllm.kernels.gpu.interpreter import mend
+
+    return mend()

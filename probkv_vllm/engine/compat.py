@@ -8,14 +8,17 @@ from vllm.config import VllmConfig
 from vllm.platforms import current_platform
 from vllm.v1.attention.backends.registry import AttentionBackendEnum
 
+from probkv_vllm import seams
 from probkv_vllm.engine.config import is_selected, server_options
 from probkv_vllm.engine.names import BACKEND, BACKEND_CLASS, GROUPS_CLASS, SCHEDULERS, WORKERS
+from probkv_vllm.engine.seams import SEAMS
 from probkv_vllm.engine.support import check_config
 from probkv_vllm.estimator.checked import try_every_proposal
 
 
 @cache
 def install() -> None:
+    seams.check(SEAMS)
     backend_member()
     _configure_from_the_flag()
     _group_layers_from_the_flag()

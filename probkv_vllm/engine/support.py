@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import torch
-import vllm
 from vllm import envs
 from vllm.config import VllmConfig
 from vllm.platforms import current_platform
@@ -11,7 +10,6 @@ from vllm.platforms import current_platform
 from probkv_vllm.engine.names import BACKEND, SCHEDULERS
 from probkv_vllm.planning.geometry import POSITION_BITS
 
-SUPPORTED_VLLM = "0.36"
 NOTHING_TO_COMPRESS = (
     "--attention-backend probkv has nothing to compress, as no layer of this model has full "
     "attention. Serve it without the flag, or if it has a window, with --disable-sliding-window."
@@ -22,14 +20,6 @@ FP8_TYPES = {
     "fp8_e5m2": torch.float8_e5m2,
 }
 _SPECULATION = ("ngram", "ngram_gpu", "eagle", "eagle3", "mtp")
-
-
-def check_version() -> None:
-    if not vllm.__version__.startswith(f"{SUPPORTED_VLLM}."):
-        raise RuntimeError(
-            f"probkv supports vLLM {SUPPORTED_VLLM}.*, and this is vLLM {vllm.__version__}. "
-            f"Install 'vllm=={SUPPORTED_VLLM}.*', or uninstall probkv-vllm."
-        )
 
 
 def refuse(features: Mapping[str, object]) -> None:

@@ -2,22 +2,28 @@
 
 A patch is applied when its module is imported, so a worker never loads the HTTP stack, and a
 program that builds vLLM's serving classes itself gets the same behaviour as `vllm serve`.
+
+The patches need each other, so all of them stand aside if one of their seams has gone. An engine
+that selects probkv has then been stopped by `plugin.py`, and any other runs as if without us.
 """
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from types import ModuleType
 from typing import Any
 
 from wrapt import register_post_import_hook
 
+from probkv_vllm import seams
 from probkv_vllm.engine.config import is_selected
 from probkv_vllm.server import conversation, outputs, serving
 from probkv_vllm.server.call import Call
 from probkv_vllm.server.engines import note_engine
 from probkv_vllm.server.gate import Gate
+from probkv_vllm.server.seams import SEAMS
 
 _OPENAI = "vllm.entrypoints.openai"
+_gone: list[str] = []
 
 
 @cache
@@ -38,7 +44,14 @@ def install() -> None:
         "vllm.entrypoints.anthropic.serving": _serve_messages,
         "vllm.entrypoints.launchers.app": _extend_the_app,
     }.items():
-        register_post_import_hook(patch, module)
+        register_post_import_hook(partial(_apply, patch), module)
+
+
+def _apply(patch: Callable[[ModuleType], None], module: ModuleType) -> None:
+    own = {owner: SEAMS[owner] for owner in SEAMS if owner.partition(":")[0] == module.__name__}
+    _gone.extend(seams.missing(own))
+    if not _gone:
+        patch(module)
 
 
 def _around(owner: Any, name: str) -> Callable[[Callable[..., Any]], None]:
@@ -46,7 +59,12 @@ def _around(owner: Any, name: str) -> Callable[[Callable[..., Any]], None]:
 
     def replace(patch: Callable[..., Any]) -> None:
         original = getattr(owner, name)
-        setattr(owner, name, wraps(original)(lambda *args, **kw: patch(original, *args, **kw)))
+
+        @wraps(original)
+        def patched(*args: Any, **kwargs: Any) -> Any:
+            return original(*args, **kwargs) if _gone else patch(original, *args, **kwargs)
+
+        setattr(owner, name, patched)
 
     return replace
 

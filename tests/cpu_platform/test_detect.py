@@ -73,3 +73,8 @@ def test_triton_is_enabled_only_for_the_interpreter():
     del os.environ["TRITON_INTERPRET"]
     detect()
     assert "CUDA_VISIBLE_DEVICES" not in os.environ
+
+
+def test_it_stays_out_of_another_vllm(monkeypatch):
+    monkeypatch.setattr(vllm, "__version__", "0.37.0")
+    assert detect() is None

@@ -1,13 +1,12 @@
 """What is refused at start-up, and what is left alone."""
 
 import pytest
-import vllm
 from transformers import AutoConfig
 from vllm import EngineArgs
 from vllm.config import KVTransferConfig
 from vllm.model_executor.models import registry
 
-from probkv_vllm.engine.support import check_config, check_version
+from probkv_vllm.engine.support import check_config
 from probkv_vllm.engine.worker.backend import Attention
 
 
@@ -46,6 +45,7 @@ def test_unsupported_feature_is_refused_by_name(tiny_llama, arguments, name):
         ("parallel_config.enable_fault_tolerance", True, "fault tolerance"),
         ("parallel_config.enable_elastic_ep", True, "elastic expert parallelism"),
         ("parallel_config.prefill_context_parallel_size", 2, "context parallelism"),
+        ("scheduler_config.enable_prefill_hold", True, "prefill-hold"),
         ("cache_config.kv_offloading_size", 1.0, "offloading"),
         ("aux_output_config.enable_return_routed_experts", True, "routed experts"),
     ],
@@ -109,12 +109,6 @@ def test_speculation_by_a_whole_draft_model_is_refused_by_name(tiny_llama):
 def test_mistake_in_the_server_options_stops_the_start(tiny_llama):
     with pytest.raises(ValueError, match="Did you mean max_ratio"):
         configure(tiny_llama, additional_config={"probkv": {"max_ration": 0.9}})
-
-
-def test_another_vllm_gets_a_clear_message(monkeypatch):
-    monkeypatch.setattr(vllm, "__version__", "0.35.0")
-    with pytest.raises(RuntimeError, match=r"supports vLLM 0\.36\.\*, and this is vLLM 0\.35\.0"):
-        check_version()
 
 
 def test_without_the_flag_the_scheduler_and_worker_are_the_platforms(tiny_llama):

@@ -13,48 +13,10 @@ from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.protocol.frontend import ENGINE, EngineInfo
 from probkv_vllm.server import compat
 from probkv_vllm.server.gate import Gate
+from probkv_vllm.server.seams import SEAMS
 from tests.cache.test_store import GEOMETRY
 
 OPENAI = "vllm.entrypoints.openai"
-# Each function, and the parameters that we name or take by position.
-PATCHED = {
-    "vllm.v1.engine.input_processor:InputProcessor.__init__": "self vllm_config",
-    "vllm.v1.engine.input_processor:InputProcessor.process_inputs": "self request_id prompt params",
-    "vllm.v1.engine.core_client:MPClient._apply_ready_response": "self payload",
-    "vllm.v1.engine.async_llm:AsyncLLM.generate": "self prompt sampling_params",
-    "vllm.renderers.base:BaseRenderer.render_chat": "self conversations chat_params tok_params",
-    "vllm.renderers.base:BaseRenderer.render_chat_async": (
-        "self conversations chat_params tok_params"
-    ),
-    "vllm.v1.engine.output_processor:OutputProcessor.process_outputs": "self engine_core_outputs",
-    "vllm.v1.engine.output_processor:RequestState._new_completion_output": "self",
-    "vllm.v1.engine.output_processor:OutputProcessor.update_scheduler_stats": (
-        "self scheduler_stats"
-    ),
-    "vllm.entrypoints.anthropic.serving:AnthropicServingMessages.messages_full_converter": "self",
-    f"{OPENAI}.models.serving:OpenAIServingModels.show_available_models": "self",
-    "vllm.outputs:RequestOutput.add": "self next_output aggregate",
-    "vllm.entrypoints.generate.beam_search.offline:BeamSearchOfflineMixin.beam_search": "self",
-    f"{OPENAI}.chat_completion.serving:OpenAIServingChat.create_chat_completion": "self request",
-    f"{OPENAI}.chat_completion.batch_serving:OpenAIServingChatBatch.create_batch_chat_completion": (
-        "self request"
-    ),
-    f"{OPENAI}.completion.serving:OpenAIServingCompletion.create_completion": "self request",
-    f"{OPENAI}.responses.serving:OpenAIServingResponses.create_responses": "self request",
-    f"{OPENAI}.responses.serving:OpenAIServingResponses.responses_full_generator": "self",
-    f"{OPENAI}.responses.serving:OpenAIServingResponses._generate_with_builtin_tools": (
-        "self request_id engine_input sampling_params"
-    ),
-    "vllm.entrypoints.launchers.app:register_api_routers": "args app",
-}
-# Each class, and the attributes that it must set on itself.
-READ = {
-    "vllm.renderers.base:BaseRenderer": "config _executor",
-    "vllm.v1.engine.async_llm:AsyncLLM": "input_processor",
-    "vllm.v1.engine.output_processor:OutputProcessor": "request_states",
-    "vllm.entrypoints.generate.base.serving:GenerateBaseServing": "engine_client",
-    f"{OPENAI}.models.serving:OpenAIServingModels": "lora_requests engine_client",
-}
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -63,17 +25,33 @@ def installed():
     compat.install()
 
 
-@pytest.mark.parametrize("name", PATCHED)
-def test_each_function_is_patched_once_and_has_the_parameters_that_we_use(name):
-    original = pkgutil.resolve_name(name).__wrapped__
-    assert original.__code__.co_filename != compat.__file__
-    expected = PATCHED[name].split()
-    assert list(inspect.signature(original).parameters)[: len(expected)] == expected
+def test_each_patched_function_is_a_seam_and_is_patched_once():
+    patched = 0
+    for owner, seams in SEAMS.items():
+        for name, member in vars(pkgutil.resolve_name(owner)).items():
+            if is_ours(member):
+                assert any(seam.startswith(f"{name}(") for seam in seams), (owner, name)
+                assert not is_ours(member.__wrapped__)
+                patched += 1
+    assert patched == inspect.getsource(compat).count("_around(") - 1
 
 
-@pytest.mark.parametrize("name", READ)
-def test_each_class_has_the_attributes_that_we_read(name):
-    assert set(READ[name].split()) <= set(pkgutil.resolve_name(name).__init__.__code__.co_names)
+def is_ours(member):
+    return inspect.isfunction(member) and member.__code__.co_filename == compat.__file__
+
+
+def test_every_patch_stands_aside_once_a_seam_has_gone(monkeypatch):
+    from vllm import outputs
+
+    applied, merged = [], []
+    monkeypatch.setattr(compat, "_gone", [])
+    monkeypatch.setattr(compat.outputs, "merge", lambda *args: merged.append(args))
+    output = outputs.RequestOutput("id", None, [1], None, [], finished=False)
+    output.add(output, aggregate=True)
+    monkeypatch.delattr(outputs.CompletionOutput, "finished")
+    compat._apply(applied.append, outputs)
+    output.add(output, aggregate=True)
+    assert (applied, len(merged)) == ([], 1)
 
 
 def test_deltas_folded_for_a_slow_reader_keep_the_report():

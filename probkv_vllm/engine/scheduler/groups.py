@@ -6,7 +6,9 @@ from vllm.config import VllmConfig
 from vllm.v1.core import kv_cache_planning as planning
 from vllm.v1.kv_cache_interface import KVCacheGroup, KVCacheLayerConfig
 
+from probkv_vllm import seams
 from probkv_vllm.engine.scheduler.blocks import ArenaManager
+from probkv_vllm.engine.scheduler.seams import SEAMS
 from probkv_vllm.planning.geometry import ceil_div
 
 Layers = dict[str, KVCacheLayerConfig]
@@ -17,6 +19,7 @@ class CacheGroups(planning.DefaultKVCacheConfigBuilder):
     and so leave part of each arena unused, or could split the compressed layers."""
 
     def get_kv_cache_groups(self, vllm_config: VllmConfig, layers: Layers) -> list[KVCacheGroup]:
+        seams.check(SEAMS)  # The process comes here before it makes its scheduler.
         packed = {name: each for name, each in layers.items() if each.manager_cls is ArenaManager}
         groups = [KVCacheGroup.from_layers(packed)]
         for draft in (False, True):

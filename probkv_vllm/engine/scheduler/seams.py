@@ -1,0 +1,54 @@
+"""What the scheduler's process overrides, calls or reads in vLLM."""
+
+from probkv_vllm.seams import Seams
+
+_CORE = "vllm.v1.core"
+_CHUNK = "request, num_computed_tokens, num_new_tokens"
+
+SEAMS: Seams = {
+    f"{_CORE}.sched.scheduler:Scheduler": [
+        "add_request(request)",
+        "schedule()",
+        "_next_waiting_queue(take_async_kv)",
+        "_get_local_prefix_cache_hit(request, max_cache_hit_length)",
+        f"_clip_prefill_chunk_end({_CHUNK})",
+        f"_try_schedule_encoder_inputs({_CHUNK})",
+        "_preempt_request(request)",
+        "_update_after_schedule(scheduler_output)",
+        "update_from_output(scheduler_output, model_runner_output)",
+        "make_stats()",
+        "finish_requests(request_ids)",
+    ],
+    f"{_CORE}.single_type_kv_cache_manager:FullAttentionManager": [
+        "max_allocated_blocks_per_request(config, block_size, dcp_sharded, vllm_config)",
+        "get_num_blocks_to_allocate(request_id, num_tokens, new_computed_blocks)",
+        "add_local_computed_blocks(request_id, new_computed_blocks)",
+        "allocate_new_blocks(request_id, num_tokens, num_tokens_main_model)",
+        "pop_blocks_for_free(request_id)",
+        "find_longest_cache_hit(block_hashes, max_length, kv_cache_group_ids, block_pool)",
+        "get_num_skipped_tokens(num_computed_tokens)",
+        "_has_partial_local_hit(new_computed_blocks)",
+        "_remove_blocks_in_range(request_id, first_block, last_block)",
+        "_get_num_evictable_blocks(blocks)",
+        "_null_block",
+    ],
+    f"{_CORE}.block_pool:BlockPool": [
+        "get_cached_block(block_hash, kv_cache_group_ids)",
+        "cache_full_blocks(request, blocks, num_cached_blocks, num_full_blocks, block_size)",
+        "is_block_unmaterialized(block)",
+        "evict_blocks(block_ids)",
+        "touch(blocks)",
+        "unpin_blocks(blocks, on_reuse)",
+        "deprioritize_blocks(blocks)",
+    ],
+    f"{_CORE}.kv_cache_planning": ["_bucket_layers()", "unify_hybrid_kv_cache_specs()"],
+    f"{_CORE}.kv_cache_planning:DefaultKVCacheConfigBuilder": ["get_kv_cache_groups(vllm_config)"],
+    "vllm.v1.request:Request": [
+        "get_max_cache_hit_length(bound)",
+        "_block_hasher",
+        "block_hashes",
+        "num_output_placeholders",
+        "num_output_placeholder_steps",
+    ],
+    "vllm.config:CacheConfig": ["metrics_info()"],
+}
