@@ -1,6 +1,7 @@
 """The scheduler: ends a chunk at each eviction point, and orders the scoring and the packing."""
 
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from vllm.v1.core.kv_cache_manager import KVCacheBlocks
@@ -10,6 +11,7 @@ from vllm.v1.engine import EngineCoreOutputs
 from vllm.v1.outputs import ModelRunnerOutput
 from vllm.v1.request import Request
 
+from probkv_vllm import seams
 from probkv_vllm.engine.config import tokens_in_a_step
 from probkv_vllm.engine.scheduler.blocks import ArenaManager
 from probkv_vllm.engine.scheduler.budget import StepBudget
@@ -17,6 +19,7 @@ from probkv_vllm.engine.scheduler.chunks import Chunks
 from probkv_vllm.engine.scheduler.others import OtherGroups
 from probkv_vllm.engine.scheduler.reports import ReportTracker
 from probkv_vllm.engine.scheduler.request import CompressedRequest
+from probkv_vllm.engine.scheduler.seams import SEAMS
 from probkv_vllm.engine.scheduler.startup import announce
 from probkv_vllm.options import Ask
 from probkv_vllm.planning.evictions import Eviction
@@ -34,6 +37,7 @@ else:
 
 class EvictingScheduler(_Base):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
+        seams.check(SEAMS)
         super().__init__(*args, **kwargs)
         coordinator = self.kv_cache_manager.coordinator
         self.blocks: ArenaManager = coordinator.single_type_managers[0]
@@ -107,6 +111,14 @@ class EvictingScheduler(_Base):
                 self.encoder_cache_manager.free(request)
                 return attempt(max(segment.start - start, 0), *args, **kw)
         return scheduled
+
+    def _preempt_request(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        """vLLM hashes a chunk's blocks as it allocates them. By priority it may then preempt that
+        request in the same step, and a later prompt would hit blocks that nobody has written."""
+        pool, groups = self.blocks.block_pool, self.kv_cache_manager.get_blocks(request.request_id)
+        held = chain.from_iterable(groups.blocks)
+        pool.evict_blocks({block.block_id for block in held if pool.is_block_unmaterialized(block)})
+        super()._preempt_request(request, *args, **kwargs)
 
     def _update_after_schedule(self, scheduler_output: SchedulerOutput) -> None:
         """The step is final here, so blocks can change hands."""

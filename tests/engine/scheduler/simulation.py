@@ -2,6 +2,8 @@
 
 from collections import deque
 from dataclasses import replace
+from functools import partial
+from inspect import signature
 
 import torch
 from vllm import SamplingParams
@@ -83,6 +85,8 @@ class Engine:
         groups = self.scheduler.kv_cache_config.kv_cache_groups
         self.worker = Worker(groups, self.clients, self.unbroken)
         self.in_flight, self.events, self.idle_steps = deque(), self.worker.events, 0
+        self._hashed = []
+        self.pool.cache_full_blocks = partial(self._note_hashes, self.pool.cache_full_blocks)
 
     def _scheduler(self, config, layers):
         groups = get_global_kv_cache_groups(config, [layers])
@@ -139,6 +143,7 @@ class Engine:
         step = self.scheduler.schedule()
         self._count_stalls(step)
         self.in_flight.append((step, self.worker.execute(step)))
+        self._check_what_was_hashed(step)
         busy = any(each.total_num_scheduled_tokens for each, _ in self.in_flight)
         while len(self.in_flight) >= self.depth:
             for outputs in self.scheduler.update_from_output(*self.in_flight.popleft()).values():
@@ -174,6 +179,28 @@ class Engine:
         if state := self.scheduler.blocks.compressed.get(request_id):
             blocks += state.reserved + [block for arena in state.arenas for block in arena.blocks]
         return [block.block_id for block in blocks if not block.is_null]
+
+    def _note_hashes(self, cache_full_blocks, *args, **kwargs):
+        request, blocks, _, _, size, *_ = signature(cache_full_blocks).bind(*args, **kwargs).args
+        before = [block.block_hash for block in blocks]
+        cache_full_blocks(*args, **kwargs)
+        self._hashed += [
+            (request, block, block.block_hash, range(index * size, (index + 1) * size))
+            for index, block in enumerate(blocks)
+            if block.block_hash != before[index]
+        ]
+
+    def _check_what_was_hashed(self, step):
+        """Nothing unwritten is ever hit: after each step, a cached block holds what it says."""
+        for request, block, hashed_as, positions in self._hashed:
+            self.events["preempted in the step that hashed it"] += (
+                request.request_id in step.preempted_req_ids
+                and request.request_id not in step.num_scheduled_tokens
+            )
+            if block.block_hash == hashed_as:
+                client = self.clients[request.request_id]
+                assert self.worker.holds(block.block_id, client, positions), "hashed and unwritten"
+        self._hashed.clear()
 
     def _count_stalls(self, step):
         alive = self.scheduler.requests.values()

@@ -118,3 +118,24 @@ def test_end_of_a_streamed_input_is_not_planned_as_a_request(start):
     engine.add([0], 200, {"max_entries": 64}, request_id=session.request.request_id)
     assert not engine.scheduler.blocks.compressed
     engine.drain()
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+@pytest.mark.parametrize("compression", [None, recent(0.75)], ids=["plain", "compressed"])
+def test_a_request_preempted_in_the_step_that_scheduled_it_leaves_nothing_to_hit(
+    start, depth, compression
+):
+    """It runs first, so its chunk has been hashed by the time that an urgent one needs a block."""
+    victims = 0
+    for blocks in range(30, 38):
+        engine = start(blocks, depth, 64, "priority", long_prefill_token_threshold=32)
+        victim = engine.add(DOCUMENTS[0][:300], 4, compression, priority=2)
+        engine.run(1)
+        engine.add(DOCUMENTS[1][:300], 20, priority=0)
+        while not (victim.request.num_preemptions or victim.finished):
+            engine.step()
+        engine.add(DOCUMENTS[0][:300], 2, priority=1)
+        engine.drain()
+        assert_ended_well(engine)
+        victims += engine.events["preempted in the step that hashed it"]
+    assert victims

@@ -47,7 +47,7 @@ CHAINS = ["preemption between segments", "hit in part of a chain", "hit in a tai
 DRAFTS = ["rejected draft", "accepted after an eviction", "padding"]
 # By model: the seeds to try, and what they must come upon.
 MODELS = {
-    "full": (150, [*ALWAYS, *CHAINS, "replay"]),
+    "full": (150, [*ALWAYS, *CHAINS, "replay", "preempted in the step that hashed it"]),
     "recurrent window": (50, [*ALWAYS, "hit in a tail"]),
     "ngram images": (50, [*ALWAYS, *DRAFTS, "image"]),
     "eagle window unbroken images": (80, [*ALWAYS, *DRAFTS, "image"]),
@@ -65,6 +65,8 @@ class Traffic:
             chunk=choice([64, 256] if "unbroken" in model else [17, 64, 256]),
             policy=choice(["fcfs", "priority"]),
             caching=choice([True, True, True, False]),
+            # So that an urgent request can start while an earlier one is still in its prefill.
+            long_prefill_token_threshold=0 if "unbroken" in model else choice([0, 0, 32]),
         )
         self.scheduler = self.engine.scheduler
         self.scheduler.blocks.scoring.lane_columns = choice([1, 1 << 16])

@@ -108,6 +108,13 @@ class Worker:
         later = {ticket: partial(replace, summary) for ticket, summary in answers.items()}
         return with_answers(ModelRunnerOutput(list(spans), sampled), later)
 
+    def holds(self, block, client, positions):
+        """Whether the block has the client's entries there, or its state after them."""
+        slots = self.memory[block]
+        if not isinstance(slots, dict):
+            return slots == client.meaning(positions[-1])
+        return all(slots.get(at % len(positions)) == client.meaning(at) for at in positions)
+
     def _update_requests(self, step):
         for request_id in step.preempted_req_ids:
             last, client = self.running[request_id].last, self.clients[request_id]
