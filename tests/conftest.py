@@ -2,12 +2,16 @@
 
 import json
 import os
+import subprocess
+import sys
+from pathlib import Path
 
 # Before torch loads: the tests' own threads must not spin on cores that their servers need.
 os.environ.setdefault("GOMP_SPINCOUNT", "3000")
 
 import pytest
 from hypothesis import HealthCheck, settings
+from uv import find_uv_bin
 
 from tests.support import models
 from tests.support.servers import FORKED, running
@@ -69,6 +73,15 @@ def tiny_qwen3(tmp_path_factory):
 @pytest.fixture(scope="session")
 def tiny_llama(tmp_path_factory):
     return models.save(models.llama(), tmp_path_factory.mktemp("llama"))
+
+
+@pytest.fixture(scope="session")
+def outside_proposals(tmp_path_factory):
+    """The environment of a process in which another package's proposals are installed."""
+    site, package = tmp_path_factory.mktemp("site"), Path(__file__).parent / "proposals/outside"
+    install = [find_uv_bin(), "pip", "install", "--python", sys.executable, "--target", site]
+    subprocess.run([*install, package], check=True)
+    return {"PYTHONPATH": os.pathsep.join(filter(None, [str(site), os.getenv("PYTHONPATH")]))}
 
 
 @pytest.fixture(scope="session")

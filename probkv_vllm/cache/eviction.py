@@ -7,9 +7,10 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from probkv_vllm.cache import lockstep
 from probkv_vllm.cache.arena import Arena, Held, origins_of, slots_of, upload
 from probkv_vllm.cache.shard import Shard
-from probkv_vllm.estimator import Sample, checked, select
+from probkv_vllm.estimator import Sample, select
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.proposals import Candidates, Proposal, ProposalError, Reads, installed
@@ -51,16 +52,7 @@ class Evictor:
         arena = Arena(blocks, lengths, self.order.eviction.keep, int(everywhere.max()))
         kept_per_head = everywhere[:, :: self.shard.copies].tolist()
         samples = int(ms.pop()) if len(ms) == 1 else None
-        return arena, ArenaSummary(
-            kept_per_head, samples, failure=self._failure_on_any_rank(blocks)
-        )
-
-    def _failure_on_any_rank(self, like: Tensor) -> str | None:
-        if self._proposal.is_built_in:
-            return None
-        if self.shard.gather(like.new_full((1, 1), self.failure is not None)).any():
-            return self.failure or f"The proposal {self._proposal.name} failed on another rank."
-        return None
+        return arena, ArenaSummary(kept_per_head, samples, failure=self.failure)
 
     def _pack(self, blocks: Tensor, attempt: int) -> tuple[Tensor, list[Tensor]]:
         eviction = self.order.eviction
@@ -174,7 +166,7 @@ class Evictor:
     def _or_uniform(self, candidates: Candidates) -> Tensor:
         """The blocks have been given away, so something must be chosen. The report tells."""
         try:
-            return checked.log_score(self._proposal, candidates)
+            return lockstep.log_score(self._proposal, candidates, self.shard)
         except ProposalError as error:
             self.failure = str(error)
             return torch.zeros_like(candidates.key_norms)

@@ -4,13 +4,11 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import requests
 import torch
 from transformers import GPT2Config
-from uv import find_uv_bin
 
 from tests.support import models, replay
 from tests.support.models import random_tokens
@@ -20,22 +18,16 @@ OPERATOR = {"presets": {"spread": {"proposal": "value_spread", "ratio": 0.5}}}
 
 
 @pytest.fixture(scope="module")
-def env(tmp_path_factory):
-    site, package = tmp_path_factory.mktemp("site"), Path(__file__).with_name("outside")
-    install = [find_uv_bin(), "pip", "install", "--python", sys.executable, "--target", site]
-    subprocess.run([*install, package], check=True)
-    return {"PYTHONPATH": os.pathsep.join(filter(None, [str(site), os.getenv("PYTHONPATH")]))}
-
-
-@pytest.fixture(scope="module")
-def gpt2(env, tmp_path_factory, logs):
+def gpt2(outside_proposals, tmp_path_factory, logs):
     shape = {"n_embd": 64, "n_layer": 2, "n_head": 2, "initializer_range": 0.2}
     shape["activation_function"] = "relu"  # vLLM's wheel has no GELU for a CPU.
     config = GPT2Config(vocab_size=320, bos_token_id=257, eos_token_id=257, **shape)
     model = models.save(config, tmp_path_factory.mktemp("gpt2"))
     arguments = ["--dtype=float32", "--enable-scale-out", "--max-logprobs=200"]
     arguments += ["--additional-config", json.dumps({"probkv": OPERATOR})]
-    with running(model, *arguments, env=env | FORKED, log=logs / "outside.log") as server:
+    with running(
+        model, *arguments, env=outside_proposals | FORKED, log=logs / "outside.log"
+    ) as server:
         yield server
 
 
@@ -65,7 +57,7 @@ def test_it_is_in_the_schema(gpt2):
     assert "value_spread" in schemas["Options"]["properties"]["proposal"]["enum"]
 
 
-def test_it_can_be_evaluated(gpt2, env, tmp_path):
+def test_it_can_be_evaluated(gpt2, outside_proposals, tmp_path):
     (tmp_path / "prompts.jsonl").write_text(json.dumps({"prompt": "Once upon a time. " * 12}))
     command = [
         sys.executable,
@@ -79,7 +71,7 @@ def test_it_can_be_evaluated(gpt2, env, tmp_path):
     ]
     command += ["--tasks", "prompts:prompts.jsonl", "--methods", "recent,proposal=value_spread"]
     done = subprocess.run(
-        command, cwd=tmp_path, env=os.environ | env, capture_output=True, text=True
+        command, cwd=tmp_path, env=os.environ | outside_proposals, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     assert "recent,proposal=value_spread" in done.stdout

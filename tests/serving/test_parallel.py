@@ -15,11 +15,11 @@ ENTRIES = {"ratio": 0.7, "preset": "recent", "report": "entries"}
 
 
 @pytest.fixture(scope="module", params=[2, 1], ids=["a KV head each", "one KV head for both"])
-def two_ranks(request, tmp_path_factory, logs):
+def two_ranks(request, tmp_path_factory, logs, outside_proposals):
     model = models.save(models.llama(kv_heads=request.param), tmp_path_factory.mktemp("ranks"))
     arguments = ["--dtype=float32", "--tensor-parallel-size=2", "--max-model-len=1024"]
     arguments += ["--enable-lora"]
-    env = FORKED | {"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}
+    env = FORKED | outside_proposals | {"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"}
     with running(model, *arguments, env=env, log=logs / f"ranks-{request.param}.log") as server:
         yield server, request.param
 
@@ -72,6 +72,15 @@ def test_lora_adapter_probes_with_its_own_weights(two_ranks, tmp_path, preset):
     replay.assert_matches(merged, prompt, answer)
     best = probes.scores(merged, prompt, answer.report, 96, 192).topk(24).indices.sort().values + 96
     assert [[head[24:] for head in layer] for layer in answer.report["positions"]] == best.tolist()
+
+
+def test_a_proposal_that_fails_on_one_rank_holds_up_neither(two_ranks):
+    (server, _), options = two_ranks, ENTRIES | {"proposal": "one_sided"}
+    for tokens, reason in [(201, "proposal_failed"), (101, "proposal_failed"), (51, None)]:
+        prompt = random_tokens(tokens, seed=66)
+        answer = server.generate(prompt, options)
+        assert answer.report.get("reason_code") == reason
+        replay.assert_matches(server.model, prompt, answer)
 
 
 def test_two_ranks_roll(two_ranks):
