@@ -8,7 +8,9 @@ from vllm.config import CompilationMode, VllmConfig
 from vllm.logger import init_logger
 from vllm.v1.worker.cpu_worker import CPUWorker
 
-from probkv_vllm.cpu_platform import compat, ops, resources
+from probkv_vllm import seams
+from probkv_vllm.cpu_platform import compat, interpreting, ops, resources
+from probkv_vllm.cpu_platform.seams import RECURRENT, SEAMS
 
 logger = init_logger(f"vllm.{__name__}")
 
@@ -17,11 +19,15 @@ _NAN_BYTE = 0xFF  # In every floating-point type, so that to read what was disca
 
 class PortableCpuWorker(CPUWorker):
     def __init__(self, vllm_config: VllmConfig, *args: Any, **kwargs: Any) -> None:
+        seams.check(SEAMS)
         ops.supply_missing()
         compat.avoid_amx_kernels()
         compat.use_fast_linear(vllm_config.model_config.dtype)
         compat.keep_threads_after_loading()
+        if interpreting():
+            compat.mend_the_interpreter()
         if vllm_config.model_config.is_hybrid:
+            seams.check(RECURRENT)
             compat.use_our_delta_rule()
             compat.promise_no_checkpoints()
         # vLLM would give each data-parallel rank a NUMA node of its own; ours share the machine.

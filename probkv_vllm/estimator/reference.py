@@ -80,3 +80,12 @@ def corrected_attention(
     """o = Σ_i w_i exp(q·k_i) v_i / Σ_i w_i exp(q·k_i)."""
     attention = attention_map(query, keys, log_weights, scale, softcap, window, sinks, spans)
     return attention @ values.double()
+
+
+def rotated(query: Tensor, angles: Tensor, neox: bool) -> Tensor:  # [tokens, heads, head_size]
+    """Each pair, as a complex number, times its token's cos + i sin. See `Rotary`."""
+    width, query = angles.shape[1], query.double()
+    pairs = torch.arange(width).view(2, -1).T if neox else torch.arange(width).view(-1, 2)
+    turns = torch.complex(*angles.double()[:, None].chunk(2, -1))
+    turned = torch.view_as_complex(query[..., pairs].contiguous()) * turns
+    return query.index_copy(2, pairs.flatten(), torch.view_as_real(turned).flatten(2))

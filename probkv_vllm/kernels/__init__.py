@@ -6,6 +6,7 @@ from typing import Literal, Protocol, cast
 from torch import Tensor
 
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Probing, Scoring
+from probkv_vllm.kernels.rotary import Rotary
 
 
 class Kernels(Protocol):
@@ -40,7 +41,7 @@ class Kernels(Protocol):
         pool: Pool,
         layer: int,
         query: Tensor,
-        probes: Tensor,
+        rotary: Rotary | None,
         batch: Batch,
         logits: Logits,
         probing: Probing,
@@ -48,7 +49,8 @@ class Kernels(Protocol):
         """Add Σ_j p_j(i)² to `probing.sums[layer, head, column of i]`, over the probes j of all
         of the head's group, or with `probing.maximum` raise it to every p_j(i).
 
-        `probes` has the shape and type of `query`. `Probing` says what p_j's softmax runs over.
+        The probes are the queries after `rotary`, if any. `Probing` says what p_j's softmax runs
+        over.
         """
 
     def norms(self, pool: Pool, slots: Tensor) -> tuple[Tensor, Tensor]:

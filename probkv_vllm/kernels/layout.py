@@ -17,6 +17,7 @@ A plain request has an empty hole and no runs. A *slot* is a row of the flattene
 Any slot that a request does not own may hold NaN, and a slot number may pass 2^31.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -58,6 +59,12 @@ class Pool:
         log_weights = spare[:, 8 * packed : 12 * packed].view(torch.float32)
         return cls(geometry, entries, origins, log_weights, scales)
 
+    @property
+    def pages(self) -> Tensor:  # [blocks, layers, kv_heads, block_size, 2 * head_size]
+        """The entries, as ordinary blocks hold them."""
+        sizes = self.geometry.layers, self.geometry.kv_heads, self.geometry.block_size
+        return self.entries[:, : math.prod(sizes)].unflatten(1, sizes)
+
 
 @dataclass(frozen=True, eq=False)
 class ArenaTables:
@@ -87,8 +94,11 @@ class ArenaTables:
         heads = (states, geometry.layers, geometry.kv_heads)
         # Triton would compile its kernels anew for a stride that is not a multiple of 16.
         runs = (*heads, 8 * ceil_div(segments, 8), 2)
-        shapes = (states, 2), (states,), heads, runs, (states, arena_blocks)
-        return cls(*(torch.zeros(shape, dtype=torch.int32, device=device) for shape in shapes))
+        shapes = (states, 2), (states,), heads, runs, (states, 16 * ceil_div(arena_blocks, 16))
+        holes, counts, lengths, ends, arenas = (
+            torch.zeros(each, dtype=torch.int32, device=device) for each in shapes
+        )
+        return cls(holes, counts, lengths, ends, arenas[:, :arena_blocks])
 
     def publish(
         self,

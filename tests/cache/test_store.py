@@ -7,9 +7,9 @@ import torch
 
 from probkv_vllm import kernels
 from probkv_vllm.cache import eviction as packing
+from probkv_vllm.cache.rehearsal import rehearse
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.cache.store import ArenaStore
-from probkv_vllm.cache.warmup import warm_up
 from probkv_vllm.kernels.layout import ArenaTables, Logits, Pool
 from probkv_vllm.options import Ask, Options
 from probkv_vllm.planning.geometry import Geometry
@@ -99,12 +99,12 @@ def test_proposals_see_an_fp8_pools_keys_and_values_with_their_scales(monkeypatc
     torch.testing.assert_close((found, norms), (expected, expected.norm(dim=-1)))
 
 
-def test_warm_up_takes_the_pools_type_apart_from_the_queries(monkeypatch):
+def test_a_rehearsal_takes_the_pools_type_apart_from_the_queries(monkeypatch):
     cpu, types = kernels.load("cpu"), []
-    for name in ("write", "score", "prefill", "decode"):
+    for name in ("prefill", "decode"):
         monkeypatch.setattr(
             cpu, name, lambda pool, _, given, *rest: types.append((pool.entries.dtype, given.dtype))
         )
     shard, fp8 = Shard(replace(GEOMETRY, itemsize=1)), torch.float8_e4m3fn
-    warm_up(cpu, shard, torch.zeros(4, 32), Logits(1), 0, Options(), pool_dtype=fp8)
-    assert set(types) == {(fp8, torch.float32)}
+    rehearse(cpu, shard, torch.zeros(4, 32), Logits(1), 0, Options(), pool_dtype=fp8)
+    assert types == [(fp8, torch.float32)] * 2

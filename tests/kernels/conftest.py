@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from probkv_vllm.tools.doctor.interpreter import interpreting
+from probkv_vllm.kernels.gpu.interpreter import interpreting
 
 
 @pytest.fixture

@@ -9,9 +9,9 @@ import pytest
 
 PROBE = """
 import json, os, torch
-from probkv_vllm.tools.doctor.cases import build
-from probkv_vllm.tools.doctor.rows import Shape
-from probkv_vllm.tools.doctor.checks import check_norms
+from probkv_vllm.checks.cases import build
+from probkv_vllm.checks.rows import Shape
+from probkv_vllm.checks.kernels import check_norms
 from probkv_vllm.kernels import cpu
 
 case = build(Shape(2, 1, 16), torch.float32)

@@ -1,22 +1,24 @@
 """What the Triton kernels must do beyond the matrix that both families share."""
 
 import mmap
+import re
 from dataclasses import replace
 from math import prod
+from pathlib import Path
 
 import pytest
 import torch
 from triton.runtime.jit import JITFunction
 
+from probkv_vllm.checks.cases import build
+from probkv_vllm.checks.kernels import CHECKS
+from probkv_vllm.checks.rows import Row, Shape, echo, replay
 from probkv_vllm.kernels import gpu
 from probkv_vllm.kernels.gpu import attending, division, spec
 from probkv_vllm.kernels.gpu.storage import clear_last_pages
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.tools.doctor import serving
-from probkv_vllm.tools.doctor.cases import build
-from probkv_vllm.tools.doctor.checks import CHECKS
 from probkv_vllm.tools.doctor.compiling import compiling_for, launch_all
-from probkv_vllm.tools.doctor.rows import Row, Shape, echo, replay
 
 SMALL = Shape(kv_heads=2, group=3, head_size=16)
 ATTENTION = ("decode", "prefill", "score", "probe")
@@ -135,9 +137,17 @@ def test_clearing_zeroes_only_the_end_of_each_prefills_last_page(gpu_device):
     rows = [Row(1, 5), Row(3, 51), Row(2, 48), Row(0, 0)]
     case = build(Shape(3, 1, 80, block_size=48), torch.float16, gpu_device, rows)
     exact = case.pool.entries.clone()
-    exact.unflatten(1, (-1, 3, 48))[case.batch.block_table[1, 1], case.layer, :, 3:] = 0
-    clear_last_pages(case.pool, case.layer, case.batch)
+    exact.unflatten(1, (-1, 3, 48))[case.batch.block_table[1, 1], :, :, 3:] = 0
+    clear_last_pages(case.pool, case.batch)
     assert torch.equal(case.pool.entries.view(torch.int16), exact.view(torch.int16))
+
+
+def test_only_one_file_works_out_addresses_in_the_pool():
+    layout = re.compile(
+        r"shape\.(slots_per_block|origins_stride|log_weights_stride)|entries \+ \(?(slots|places)"
+    )
+    files = Path(gpu.__file__).parent.rglob("*.py")
+    assert [file.name for file in files if layout.search(file.read_text())] == ["slots.py"]
 
 
 def test_decode_survives_capture_and_replay(gpu_device, monkeypatch):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+from probkv_vllm.checks.rows import Shape
 from probkv_vllm.kernels.gpu import spec
 from probkv_vllm.tools.doctor.compiling import (
     TARGETS,
@@ -14,11 +15,10 @@ from probkv_vllm.tools.doctor.compiling import (
     compiling_for,
     launch_all,
 )
-from probkv_vllm.tools.doctor.rows import Shape
 
 KERNELS = [
     *("write", "bundle_rows", "divide", "decode", "merge", "divide", "prefill"),
-    *("denominators", "sums", "keep", "score_decodes"),
+    *("denominators", "join_splits", "sums", "keep", "score_decodes"),
     *("probe_masses", "probe_sums", "norms", "pack", "clear"),
 ]
 
@@ -30,7 +30,7 @@ def test_usual_shapes_fit_and_do_not_spill(target, shape, dtype):
     resources = compile_kernels(target, shape, dtype)
     assert [use.kernel for use in resources] == KERNELS
     assert [use for use in resources if use.spilled] == []
-    assert max(use.shared for use in resources) <= TARGETS[target].shared_limit
+    assert all(map(TARGETS[target].holds, resources))
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_usual_shapes_fit_and_do_not_spill(target, shape, dtype):
 )
 def test_unusual_shapes_fit(target, shape, dtype):
     resources = compile_kernels(target, shape, dtype)
-    assert max(use.shared for use in resources) <= TARGETS[target].shared_limit
+    assert all(map(TARGETS[target].holds, resources))
 
 
 @pytest.mark.parametrize(
@@ -56,6 +56,11 @@ def test_unusual_shapes_fit(target, shape, dtype):
 def test_fp8_drafts_windows_and_sinks_do_not_spill_on_hopper(shape):
     resources = compile_kernels("sm_90", shape, torch.bfloat16, only=("_write", "_attend"))
     assert [use.spilled for use in resources] == [0, 0, 0]
+
+
+def test_the_widest_heads_fit_the_tensor_memory_of_blackwell():
+    decode, prefill = compile_kernels("sm_100", *USUAL[2], only=["_attend"])
+    assert decode.tensor_memory < prefill.tensor_memory <= 512
 
 
 def test_a_hopper_multiprocessor_holds_as_many_decode_programs_as_it_is_given():

@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from probkv_vllm.tools.doctor.cases import build
-from probkv_vllm.tools.doctor.evicting import SCORED_DECODES, check_decode_scoring
-from probkv_vllm.tools.doctor.rows import Shape
+from probkv_vllm.checks.cases import build
+from probkv_vllm.checks.decodes import SCORED_DECODES, check_decode_scoring
+from probkv_vllm.checks.rows import Shape
 
 
 @pytest.mark.parametrize(

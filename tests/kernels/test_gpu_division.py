@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 from triton.runtime.interpreter import InterpreterBuilder
 from triton.runtime.jit import JITFunction
 
+from probkv_vllm.checks.cases import build
+from probkv_vllm.checks.kernels import CHECKS
+from probkv_vllm.checks.rows import Row, Shape
 from probkv_vllm.kernels import gpu
 from probkv_vllm.kernels.gpu import bundles, division, spec
 from probkv_vllm.kernels.gpu.divider import Divider
 from probkv_vllm.kernels.gpu.spec import Tuning
-from probkv_vllm.tools.doctor.cases import build
-from probkv_vllm.tools.doctor.checks import CHECKS
-from probkv_vllm.tools.doctor.rows import Row, Shape
 from probkv_vllm.tools.doctor.serving import LONG_ROWS, SHARING_ROWS
 
 SMALL = Shape(kv_heads=2, group=4, head_size=16)
@@ -144,5 +144,5 @@ def test_a_divided_layer_takes_at_most_two_launches(
     case = build(SMALL, torch.float32, interpreter, [Row(queries, 20)])
     attend, names = getattr(divided(case, kernel, **tuning), kernel), []
     monkeypatch.setattr(JITFunction, "run", lambda own, *_, **__: names.append(own.__name__))
-    attend(case.pool, case.layer, case.query, case.batch, case.logits, case.probes)
+    attend(case.pool, case.layer, case.query, case.batch, case.logits, case.query)
     assert names == expected

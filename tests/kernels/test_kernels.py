@@ -9,11 +9,13 @@ import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from probkv_vllm.checks.cases import build, with_rotary
+from probkv_vllm.checks.kernels import CHECKS
+from probkv_vllm.checks.rows import Probed, Row, Shape, echo, replay
 from probkv_vllm.estimator.reference import attention_map, probe_map
 from probkv_vllm.kernels import load
-from probkv_vllm.tools.doctor.cases import build
-from probkv_vllm.tools.doctor.checks import CHECKS
-from probkv_vllm.tools.doctor.rows import Probed, Row, Shape, echo, replay
+from probkv_vllm.kernels.layout import Pool
+from probkv_vllm.planning.geometry import Geometry
 
 E4M3, E5M2 = torch.float8_e4m3fn, torch.float8_e5m2
 MODELS = {
@@ -24,7 +26,10 @@ MODELS = {
 FEATURES = {
     "fp8-sinks-images": (Shape(1, 3, 64, sinks=True, fp8=E4M3, images=True), torch.bfloat16),
     "e5m2-drafts": (Shape(1, 2, 16, softcap=5.0, fp8=E5M2, drafts=3), torch.float32),
-    "window": (Shape(2, 7, 24, window=21, sinks=True, images=True, drafts=2), torch.float32),
+    "window": (
+        Shape(2, 7, 24, window=21, sinks=True, images=True, drafts=2, spare_slots=32),
+        torch.float32,
+    ),
 }
 
 
@@ -74,13 +79,31 @@ def test_a_kernel_matches_the_reference(family, model, kernel):
     [
         *product(["fp8-sinks-images"], [name for name in CHECKS if name != "probe, maximum"]),
         *product(["e5m2-drafts"], ["write", "decode"]),
-        *product(["window"], ["decode", "prefill", "score"]),
+        *product(["window"], ["write", "decode", "prefill", "score"]),
     ],
 )
 def test_fp8_sinks_images_drafts_and_windows_match_the_reference(family, model, kernel):
     kernels, device = family
     result = CHECKS[kernel](kernels, build(*FEATURES[model], device))
     assert result.passed, result
+
+
+def test_a_group_narrower_than_its_blocks_writes_to_the_block_that_it_is_given(family):
+    kernels, device = family
+    geometry = Geometry(3, 1, 16, 16, 4, 1, spare_slots=16)
+    pool = Pool.over(torch.zeros(9, geometry.slots_per_block, 32, device=device), geometry)
+    entry = torch.ones(1, 1, 16, device=device)
+    kernels.write(pool, 2, entry, entry, torch.tensor([8 * 16 + 5], device=device))
+    assert pool.entries.all(-1).nonzero().tolist() == [[8, 2 * 16 + 5]]
+
+
+@pytest.mark.parametrize("rotary", [None, (8, True), (12, False), (24, False)], ids=str)
+def test_probes_are_the_queries_after_any_rotation_or_none(family, rotary):
+    kernels, device = family
+    rows = [Row(3, 20), Row(19, 40, probed=echo(25, 40)), Row(5, 9, probed=echo(4, 9))]
+    case = build(*MODELS["capped-float32"], device, rows)
+    case = with_rotary(case, *rotary) if rotary else replace(case, rotary=None)
+    assert CHECKS["probe"](kernels, case).passed
 
 
 @settings(max_examples=15, suppress_health_check=list(HealthCheck))
@@ -94,7 +117,7 @@ def test_any_chain_and_segment_match_the_reference(family, rows, seed):
 
 def probed(kernels, case, **changes):
     probing = replace(case.probing, **{"sums": torch.zeros_like(case.probing.sums), **changes})
-    kernels.probe(case.pool, case.layer, case.query, case.probes, case.batch, case.logits, probing)
+    kernels.probe(case.pool, case.layer, case.query, case.rotary, case.batch, case.logits, probing)
     return probing.sums
 
 
@@ -122,8 +145,8 @@ def test_with_nothing_left_out_the_reference_probes_as_it_attends():
 
 @pytest.mark.parametrize("kernel", ["probe", "probe, maximum"])
 def test_the_checks_notice_probes_on_their_own_copy(kernel):
-    def mistaken(pool, layer, query, probes, *rest):
-        load("cpu").probe(pool, layer, probes, probes, *rest)
+    def mistaken(pool, layer, query, rotary, *rest):
+        load("cpu").probe(pool, layer, rotary.apply(query), None, *rest)
 
     case = build(*MODELS["capped-float32"], rows=[Row(9, 30, probed=echo(21, 30))])
     assert not CHECKS[kernel](SimpleNamespace(probe=mistaken), case).passed

@@ -16,7 +16,10 @@ REPETITIVE = {"allowed_token_ids": [10, 20]}
 
 @pytest.fixture(scope="module")
 def model(tmp_path_factory):
-    return variants.save_predictable(models.llama(), tmp_path_factory.mktemp("predictable"))
+    """Three layers, so that a draft layer's long blocks have slots to spare."""
+    config = models.llama(kv_heads=1)
+    config.num_hidden_layers = 3
+    return variants.save_predictable(config, tmp_path_factory.mktemp("predictable"))
 
 
 @pytest.fixture(scope="module")

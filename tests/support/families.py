@@ -106,6 +106,11 @@ def qwen3_vl():
     return vision.qwen3(hf.Qwen3VLConfig, text, deepstack_visual_indexes=[0])
 
 
+def smollm3():
+    """The middle layer has no positions."""
+    return hf.SmolLM3Config(**_text("FFF", 4, 2, 32), no_rope_layers=[1, 0, 1])
+
+
 def smolvlm():
     return vision.smolvlm(_text("FF", 4, 4, 32, model_type="llama"))
 
@@ -113,7 +118,7 @@ def smolvlm():
 FAMILIES = {
     family.__name__: family
     for family in (
-        *(gemma2, gemma3_text, gemma3, gpt_oss, minicpm3),
+        *(gemma2, gemma3_text, gemma3, gpt_oss, minicpm3, smollm3),
         *(lfm2, qwen3_next, qwen3_5),
         *(qwen2_5_vl, qwen3_vl, smolvlm),
     )

@@ -27,7 +27,7 @@ _IMPORTED = (
     "vllm.v1.engine.core",
     "numba",
 )
-_READ_ON_IMPORT = ("OMP_NUM_THREADS", "TRITON_INTERPRET", "TRITON_F32_DEFAULT")
+_READ_ON_IMPORT = ("OMP_NUM_THREADS", "TRITON_INTERPRET")
 
 
 class Fork:
@@ -83,7 +83,7 @@ def _fork(argv, env, cwd, log):
         os.environ.update(env)
         for stream in (1, 2):
             os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
-        sys.argv = argv
+        sys.argv, sys.path[:0] = argv, filter(None, env.get("PYTHONPATH", "").split(os.pathsep))
         runpy.run_module(argv[0], run_name="__main__", alter_sys=True)
         status = 0
     except BaseException:

@@ -115,9 +115,8 @@ def _part(part):
 
 
 def can_fork(env):
-    """Other servers start as a user's do: with several threads, their own packages, or a GPU."""
-    one_thread = env.get("OMP_NUM_THREADS") == "1"
-    return one_thread and "PYTHONPATH" not in env and not torch.cuda.is_available()
+    """Other servers start as a user's do: with several threads, or on a GPU."""
+    return env.get("OMP_NUM_THREADS") == "1" and not torch.cuda.is_available()
 
 
 @contextmanager

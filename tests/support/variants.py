@@ -1,4 +1,4 @@
-"""Checkpoints made from the tiny Llama: with scales for an fp8 cache, and with draft layers."""
+"""Checkpoints made from the tiny models: with scales for an fp8 cache, and with draft layers."""
 
 import json
 import shutil
@@ -31,10 +31,11 @@ def save_with_fp8_scales(model, folder):
 
 
 def save_predictable(config, folder):
-    """A model whose second layer says little, so that its first guesses about half its tokens."""
+    """A model whose later layers say little, so that its first guesses about half its tokens."""
     weights = _weights(models.save(config, folder))
-    for name in ("self_attn.o_proj", "mlp.down_proj"):
-        weights[f"model.layers.1.{name}.weight"] *= 0.25
+    for layer in range(1, config.num_hidden_layers):
+        for name in ("self_attn.o_proj", "mlp.down_proj"):
+            weights[f"model.layers.{layer}.{name}.weight"] *= 0.25 / (config.num_hidden_layers - 1)
     save_file(weights, folder / _WEIGHTS, {"format": "pt"})
     return str(folder)
 
@@ -67,6 +68,25 @@ def save_with_mtp(model, folder):
     draft |= {f"{prefix}{name}_layernorm.weight": torch.ones(64) for name in ("hidden", "final")}
     settings = {"architectures": ["MiMoForCausalLM"], "num_nextn_predict_layers": 1}
     return _copy(model, folder, target | draft, model_type="qwen2", **settings)
+
+
+def save_hybrid_that_drafts(model, folder):
+    """The tiny Qwen3.5 with an MTP layer. Both say only two tokens, so half of all drafts hold."""
+    weights, prefix = _weights(model), "model.language_model.layers.1."
+    head = weights["lm_head.weight"]
+    head[:] = torch.zeros_like(head).index_copy(
+        0, torch.tensor([10, 20]), torch.stack((head[0], -head[0]))
+    )
+    draft = {
+        n.replace(prefix, "mtp.layers.0."): x.clone() for n, x in weights.items() if prefix in n
+    }
+    draft["mtp.fc.weight"] = torch.eye(64, 128) + torch.eye(64, 128).roll(64, 1)
+    for name in ("norm", "pre_fc_norm_embedding", "pre_fc_norm_hidden"):
+        draft[f"mtp.{name}.weight"] = torch.zeros(64)
+    text = json.loads(Path(model, "config.json").read_text())["text_config"]
+    return _copy(
+        model, folder / "mtp", weights | draft, text_config=text | {"mtp_num_hidden_layers": 1}
+    )
 
 
 def _weights(model):

@@ -133,6 +133,6 @@ class Attention(AttentionImpl):
         for scoring in step.scoring:
             kernels.score(*operands, scoring)
         if step.probes:
-            probes = step.probes.of(index, query)
-            kernels.probe(step.pool, index, query, probes, batch, logits, step.probes.probing)
+            probing, rotary_of = step.probes
+            kernels.probe(step.pool, index, query, rotary_of(index), batch, logits, probing)
         return output

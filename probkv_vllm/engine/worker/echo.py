@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from probkv_vllm.cache.sums import ProbedRow
 from probkv_vllm.engine.worker.backend import Attention
 from probkv_vllm.engine.worker.forward import forward
 from probkv_vllm.engine.worker.rotation import Rotation, rotations_in
+from probkv_vllm.kernels.rotary import Rotary
 
 GAP = 24
 # Relative to a layer's queries. Rounding in 16 bits stays below half of it.
@@ -30,23 +32,18 @@ class Echo:
     mrope: Any = None
     """The runner's state for M-RoPE, under which an image has far fewer positions than tokens."""
 
-    def probes(
+    def rotaries(
         self, rows: list[ProbedRow], tokens: int, device: torch.device
-    ) -> Callable[[int, Tensor], Tensor]:
-        """For one step: from a layer's index and its queries, to its probes."""
+    ) -> Callable[[int], Rotary | None]:
+        """For one step: by a layer's index, what turns its queries into its probes."""
         distances = cache(lambda: self._distances(rows, tokens, device))
-        angles = cache(lambda rotation: rotation.angles(distances()))
-
-        def of(layer: int, query: Tensor) -> Tensor:
-            rotation, query = self.rotations[layer], query[:tokens]
-            return rotation.apply(query, angles(rotation)) if rotation else query
-
-        return of
+        rotary = cache(lambda rotation: rotation and rotation.by(distances()))
+        return lambda layer: rotary(self.rotations[layer])
 
     def _distances(self, rows: list[ProbedRow], tokens: int, device: torch.device) -> Tensor:
         """Only once the forward pass has begun does the runner have the step's M-RoPE positions."""
-        positions = self.mrope.get_positions(tokens).amax(0) if self.mrope else torch.arange(tokens)
-        distances = torch.zeros_like(positions)
+        positions = self.mrope.get_positions(tokens).amax(0) if self.mrope else np.arange(tokens)
+        distances = 0 * positions
         for row in rows:
             segment = slice(row.tokens.start, row.tokens.stop)
             distances[segment] = positions[segment].max() + 1 + GAP - positions[segment]
@@ -65,14 +62,14 @@ def verify(runner: Any, layers: list[Attention]) -> Echo | None:
     origins, targets = [0, 0, 2], [1, 3, 3]
     distances = positions[targets] - positions[origins]
     # A tower for images may have rotations that are wider than these heads.
-    candidates = [(each, each.angles(distances)) for each in rotations_in(runner.model)]
+    candidates = [(each, each.by(distances)) for each in rotations_in(runner.model)]
     rotations: list[Rotation | None] = []
     for query in _lone_queries(runner, layers, positions):
         start, end = query[origins], query[targets]
         fitting = (
             rotation
-            for rotation, angles in candidates
-            if angles.shape[-1] <= query.shape[-1] and _agree(rotation.apply(start, angles), end)
+            for rotation, rotary in candidates
+            if rotation.rotary_dim <= query.shape[-1] and _agree(rotary.apply(start), end)
         )
         rotations.append(next(fitting, None))
         if not (rotations[-1] or _agree(start, end)):

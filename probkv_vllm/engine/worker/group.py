@@ -10,6 +10,7 @@ from vllm.v1.kv_cache_interface import AttentionSpec
 
 from probkv_vllm.engine.config import geometry_of
 from probkv_vllm.engine.support import FP8_TYPES
+from probkv_vllm.engine.worker.native import native_prefill
 from probkv_vllm.kernels.layout import Logits, Pool
 
 
@@ -24,6 +25,7 @@ class LayerGroup:
         self.is_compressible = not (self.logits.window or first.is_draft_layer)
         self.drafts = any(module.is_draft_layer for module in self._modules)
         self.query_shape = first.impl.num_heads, first.impl.head_size
+        self.native = native_prefill(self.geometry, config.model_config.dtype, self.logits)
         self._dtype = FP8_TYPES.get(first.kv_cache_dtype, spec.dtype)
         self._scales = None
         if first.kv_cache_dtype in FP8_TYPES:

@@ -46,6 +46,8 @@ def packed_modules(config: VllmConfig, layers: Layers) -> dict[str, Any]:
             or any(block_bytes % spec.state_content_size_bytes for spec in specs)
             or any(block_bytes < each.spec.page_size_bytes for each in layers.values()),
             "keys and values of different widths": any(s.head_size_v != s.head_size for s in specs),
+            "images that are bidirectional in only some layers": config.model_config.is_mm_prefix_lm
+            and not all(modules[name].use_mm_prefix for name in attention),
             "a window clamped inside images": any(
                 modules[name].mm_prefix_clamp_sliding_window for name in attention
             ),

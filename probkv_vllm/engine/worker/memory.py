@@ -12,6 +12,7 @@ from probkv_vllm.engine.config import server_options, tokens_in_a_step
 from probkv_vllm.engine.worker.forward import forward
 from probkv_vllm.engine.worker.metadata import new_scorer, new_tables
 from probkv_vllm.engine.worker.replay import chunk_tokens
+from probkv_vllm.kernels.scratch import scratch_bytes
 from probkv_vllm.options import Options
 from probkv_vllm.planning.admission import most_key_columns
 from probkv_vllm.planning.geometry import Geometry
@@ -28,17 +29,21 @@ def set_aside(
     replays: bool,
     evict: Callable[[int, Options], None],
 ) -> Iterator[None]:
-    """Hold the tables and all the sums that are admitted at once, while the runner profiles its
-    step, and then through a replay, a round of fused evictions and the largest single ones."""
+    """Hold the tables, all the sums that are admitted at once and a layer's scratch memory: while
+    the runner profiles its step, and then through a replay, a round of fused evictions and the
+    largest single ones."""
     config, device = runner.vllm_config, runner.device
     server, longest = server_options(config), config.model_config.max_model_len
     columns = most_columns(longest, tokens_in_a_step(config))
     sums = torch.empty(geometry.heads, columns, device=device)
+    scratch = sums.new_empty(
+        scratch_bytes(config.scheduler_config.max_num_batched_tokens, one_query), dtype=torch.uint8
+    )
     tables, scorer = new_tables(config, geometry, device), new_scorer(config, geometry, one_query)
     logger.info(
         "probkv sets aside %.0f MiB for scoring and %.0f MiB for its tables, beside an eviction's "
         "scratch memory.",
-        (sums.nbytes + scorer.nbytes) / 2**20,
+        (sums.nbytes + scratch.nbytes + scorer.nbytes) / 2**20,
         sum(table.nbytes for table in vars(tables).values()) / 2**20,
     )
     yield

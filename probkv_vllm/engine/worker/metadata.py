@@ -22,6 +22,7 @@ from probkv_vllm.engine.config import capabilities_of, is_selected, kernel_famil
 from probkv_vllm.engine.worker.group import LayerGroup
 from probkv_vllm.engine.worker.images import image_spans
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Pool, Probing, ScoredDecode, Scoring
+from probkv_vllm.kernels.rotary import Rotary
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.scratch import SCORED_DECODES
 
@@ -31,8 +32,8 @@ if TYPE_CHECKING:
 
 class Probes(NamedTuple):
     probing: Probing
-    of: Callable[[int, Tensor], Tensor]
-    """From a layer's index and its queries."""
+    rotary_of: Callable[[int], Rotary | None] = lambda layer: None
+    """By a layer's index. Without one, its probes are its queries."""
 
 
 @dataclass(frozen=True)
@@ -93,13 +94,11 @@ class MetadataBuilder(AttentionMetadataBuilder):
         self.kernels = kernels.load(family)
         requests, dtype = vllm_config.scheduler_config.max_num_seqs, vllm_config.model_config.dtype
         compresses = is_selected(vllm_config) and group.is_compressible
-        self._native = self._divider = self._scorer = None
+        self._divider = self._scorer = None
         if family == "gpu":
-            from probkv_vllm.engine.worker.native import native_prefill
             from probkv_vllm.kernels.gpu.divider import Divider
 
             query = torch.empty(1, *group.query_shape, dtype=dtype, device=device)
-            self._native = native_prefill(geometry, dtype, group.logits)
             # A drafter takes several steps on one build.
             if not group.drafts:
                 self._divider = Divider(requests, query, group.logits)
@@ -166,14 +165,18 @@ class MetadataBuilder(AttentionMetadataBuilder):
         )
         # Whoever attends, a step of decodes is divided: it may replay a graph, which reads that.
         decode = self._decode(batch) if batch.decodes else None
-        # vLLM's own kernel serves rows with nothing packed, but a graph must serve any later step.
+        # FlashAttention serves rows with nothing packed, but a graph must serve any later step.
+        native = None if capturing or spans is not None else self._group.native
         prefill: Callable[..., None] | None = None
-        if self._native and not capturing and spans is None and not states[batch.decodes :].any():
-            prefill = partial(self._native, max_seq_len=common.max_seq_len)
-            if not states.any():
-                batch, decode = replace(batch, decodes=0), None
-        elif batch.decodes < count:
-            prefill = self._prefill(batch)
+        if native and not states.any():
+            batch, decode = replace(batch, decodes=0), None
+        if batch.decodes < count:
+            if not native or states[batch.decodes :].any():
+                prefill = self._prefill(batch)
+            elif self._group.drafts:  # A drafter takes several steps on one build.
+                prefill = partial(native.prefill, max_seq_len=common.max_seq_len)
+            else:
+                prefill = native.for_step(self.pool, batch, common.max_seq_len)
 
         keep_queries = None
         if self._scorer:
@@ -186,7 +189,7 @@ class MetadataBuilder(AttentionMetadataBuilder):
             batch=batch,
             slots=common.slot_mapping[: common.num_actual_tokens],
             decode=decode,
-            prefill=prefill if batch.decodes < count else None,
+            prefill=prefill,
             keep_queries=keep_queries,
             scoring=rows.scoring,
             probes=rows.probes,

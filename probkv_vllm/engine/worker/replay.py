@@ -13,7 +13,6 @@ from probkv_vllm.engine.config import tokens_in_a_step
 from probkv_vllm.engine.worker.forward import forward
 from probkv_vllm.engine.worker.metadata import Metadata, MetadataBuilder, Probes
 from probkv_vllm.kernels.layout import Batch
-from probkv_vllm.planning.geometry import ceil_div
 from probkv_vllm.protocol.orders import Evict, Replay
 
 # An eager pass needs more memory than a compiled one, and every GPU server sets that aside.
@@ -42,7 +41,7 @@ class Replayer:
         for tokens, positions in zip(*chunks, strict=True):
             probing = self.store.begin_probing([ProbedRow(request, order, 0, range(len(tokens)))])
             metadata = [
-                _one_row(packed, table, positions, state, Probes(probing, _themselves)),
+                _one_row(packed, table, positions, state, Probes(probing)),
                 *(_one_row(builder, blocks, positions) for builder, blocks in windows),
             ]
             encoded = upload(positions.clamp(max=self.last_position), device)
@@ -57,9 +56,7 @@ def _one_row(
     probes: Probes | None = None,
 ) -> Metadata:
     device, size = builder.device, builder.geometry.block_size
-    # Triton would compile its kernels anew for a width that is not a multiple of 16.
-    table = torch.zeros(16 * ceil_div(len(blocks), 16), dtype=torch.int32)
-    table[: len(blocks)] = torch.tensor(blocks)
+    table = torch.tensor(blocks, dtype=torch.int32)
     slots = upload(table[positions // size].long() * size + positions % size, device)
     rows = ([0, len(positions)], [int(positions[-1]) + 1], table[None], [state])
     tables = (upload(torch.as_tensor(row, dtype=torch.int32), device) for row in rows)
@@ -69,7 +66,3 @@ def _one_row(
     return Metadata(
         kernels, builder.pool, builder.layers, batch, slots, prefill=kernels.prefill, probes=probes
     )
-
-
-def _themselves(layer: int, query: Tensor) -> Tensor:
-    return query

@@ -7,35 +7,37 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
-from vllm.model_executor.layers.rotary_embedding.common import ApplyRotaryEmb
+
+from probkv_vllm.kernels.rotary import Rotary
 
 
 @dataclass(frozen=True, eq=False)
 class Rotation:
     angles: Callable[[Tensor], Tensor]
     """From [tokens] distances to [tokens, rotary_dim]: cosines, then sines."""
+    rotary_dim: int
     neox: bool
     positions: int
     """How many the model can encode."""
 
-    def apply(self, query: Tensor, angles: Tensor) -> Tensor:  # [tokens, heads, head_size]
-        rotated, width = query.clone(memory_format=torch.contiguous_format), angles.shape[-1]
-        rotated[..., :width] = ApplyRotaryEmb.forward_static(
-            query[..., :width], *angles.chunk(2, -1), self.neox, enable_fp32_compute=True
-        )
-        return rotated
+    def by(self, distances: Tensor) -> Rotary:
+        return Rotary(self.angles(distances), self.neox)
 
 
 def rotations_in(model: nn.Module) -> Iterator[Rotation]:
     """Every one that a layer might use. vLLM keeps a table, and transformers the frequencies."""
     for module in model.modules():
         if (table := getattr(module, "cos_sin_cache", None)) is not None:
-            yield Rotation(partial(_looked_up, table), bool(module.is_neox_style), len(table))
+            yield Rotation(
+                partial(_looked_up, table), table.shape[1], bool(module.is_neox_style), len(table)
+            )
         # With these two, transformers changes the frequencies from one batch to the next.
         elif getattr(module, "rope_type", None) not in ("dynamic", "longrope"):
             for name, frequencies in module.named_buffers(recurse=False):
                 for neox in (True, False) if name.endswith("inv_freq") else ():
-                    yield Rotation(partial(_computed, frequencies), neox, sys.maxsize)
+                    yield Rotation(
+                        partial(_computed, frequencies), 2 * len(frequencies), neox, sys.maxsize
+                    )
 
 
 def _looked_up(table: Tensor, distances: Tensor) -> Tensor:

@@ -4,35 +4,35 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any
 
 import torch
 from vllm.distributed import get_tp_group
 from vllm.logger import init_logger
-from vllm.utils.gpu_sync_debug import gpu_sync_allowed
+from vllm.utils.gpu_sync_debug import gpu_sync_allowed, with_gpu_sync_check
 from vllm.utils.import_utils import resolve_obj_by_qualname
 from vllm.v1.core.sched.output import SchedulerOutput
 from vllm.v1.kv_cache_interface import KVCacheConfig, KVCacheLayerConfig
 
-from probkv_vllm import kernels
+from probkv_vllm import kernels, seams
+from probkv_vllm.cache.rehearsal import rehearse
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.cache.store import ArenaStore
-from probkv_vllm.cache.sums import ProbedRow, ScoredRow
-from probkv_vllm.cache.warmup import Widths, warm_up
 from probkv_vllm.engine import compat
 from probkv_vllm.engine.config import geometry_of, kernel_family
 from probkv_vllm.engine.names import MANAGER_CLASS
 from probkv_vllm.engine.support import FP8_TYPES
 from probkv_vllm.engine.worker.layers import drafts_in_long_blocks, is_recurrent, packed_modules
 from probkv_vllm.engine.worker.memory import set_aside
-from probkv_vllm.engine.worker.metadata import MetadataBuilder, Probes, Rows
+from probkv_vllm.engine.worker.metadata import MetadataBuilder, Rows
 from probkv_vllm.engine.worker.probes import ModelProbes, try_probes
 from probkv_vllm.engine.worker.replay import Replayer
+from probkv_vllm.engine.worker.rows import scoring_rows
+from probkv_vllm.engine.worker.seams import RUNNER, SEAMS, WORKER
+from probkv_vllm.engine.worker.selfcheck import check_kernels
 from probkv_vllm.options import Options
-from probkv_vllm.proposals import Reads
 from probkv_vllm.protocol.answers import Answer, ArenaSummary
-from probkv_vllm.protocol.orders import Evict, Orders
+from probkv_vllm.protocol.orders import Evict
 from probkv_vllm.protocol.step import orders_of, with_answers
 
 if TYPE_CHECKING:
@@ -48,12 +48,14 @@ def __getattr__(name: str) -> type:
     if ":" not in name:
         raise AttributeError(name)
     base = resolve_obj_by_qualname(name.replace(":", "."))
+    seams.check({base: WORKER, **SEAMS})
     return type(f"Evicting{base.__name__}", (EvictingWorker, base), {})
 
 
 class EvictingWorker(Worker):
     def init_device(self) -> None:
         super().init_device()
+        seams.check({type(self.model_runner): RUNNER})
         self._answers: dict[int, Answer] = {}
         self._evictions: dict[str, Evict] = {}
         compat.on_batch_order(self.model_runner, self._before_forward)
@@ -81,12 +83,10 @@ class EvictingWorker(Worker):
             self._builder.tables, self._builder.kernels, self._shard(), self._in_triton
         )
         self._replayer = Replayer(runner, builders, self._store, self._probes.last_position)
-        block_table = runner.block_tables.input_block_tables[0]
-        widths = Widths(block_table.stride(0), self._builder.tables.arenas.stride(0))
-        for options in (Options(), Options(proposal="echo", window_mix=0.5, scope="global")):
-            self._warm_up(0, options, widths)
+        check_kernels(self.vllm_config, kv_cache_config, self._probes.echo, self.device)
 
     @torch.inference_mode()
+    @with_gpu_sync_check
     def execute_model(self, scheduler_output: SchedulerOutput) -> Any:
         for request in (
             *scheduler_output.finished_req_ids,
@@ -103,6 +103,7 @@ class EvictingWorker(Worker):
             self._store.end_step(self._evictions)
 
     @torch.inference_mode()
+    @with_gpu_sync_check
     def sample_tokens(self, grammar_output: Any) -> Any:
         """Evicts once the runner is done with the step, as a replay disturbs its LoRA mapping.
 
@@ -119,7 +120,8 @@ class EvictingWorker(Worker):
         evicted = self._store.evict_all(orders, indices, self._builder.pool, gpu_sync_allowed)
         answers, self._answers = self._answers, {}
         answers |= {ticket: partial(_logging_failure, each) for ticket, each in evicted.items()}
-        return with_answers(output, answers) if answers else output
+        with gpu_sync_allowed():  # Only an output that has itself waited for the device waits here.
+            return with_answers(output, answers) if answers else output
 
     def _before_forward(self, step: SchedulerOutput, batch: Any) -> bool:
         """Returns whether the layers score, which they cannot in the decode graph."""
@@ -127,31 +129,11 @@ class EvictingWorker(Worker):
         self._answers |= self._store.attach_all(orders.attach, self._indices(orders.attach), pool)
         rows = Rows(self._store.states(batch.idx_mapping_np))
         if orders.score or orders.evict:
-            rows = self._with_scoring(rows, orders, batch)
+            order = batch.req_ids, batch.num_scheduled_tokens.tolist(), rows.states
+            most_decodes = self._builder.most_scored_decodes
+            rows = scoring_rows(self._store, self._probes.echo, orders, *order, most_decodes)
         self._builder.rows = rows
         return bool(rows.scoring or rows.probes)
-
-    def _with_scoring(self, rows: Rows, orders: Orders, batch: Any) -> Rows:
-        starts = list(accumulate(batch.num_scheduled_tokens.tolist(), initial=0))
-        decodes: list[ScoredRow] = []
-        scored: list[ScoredRow] = []
-        echoed, probes = [], None
-        for row, (request, (first, end)) in enumerate(
-            zip(batch.req_ids, pairwise(starts), strict=True)
-        ):
-            if score := orders.score.get(request):
-                later = end - first == 1 and len(decodes) < self._builder.most_scored_decodes
-                (decodes if later else scored).append(
-                    ScoredRow(request, score, row, range(first, end))
-                )
-            if (evict := orders.evict.get(request)) and Reads.ECHO in evict.options.reads:
-                segment = range(end - evict.eviction.columns(0), end)
-                echoed.append(ProbedRow(request, evict, row, segment))
-        if echoed and (echo := self._probes.echo):
-            rotate = echo.probes(echoed, starts[-1], self.device)
-            probes = Probes(self._store.begin_probing(echoed), rotate)
-        scoring = self._store.begin_scoring(scored, starts[-1])
-        return Rows(rows.states, scoring, probes, self._store.begin_decodes(decodes))
 
     def _indices(self, requests: Iterable[str]) -> dict[str, int]:
         return {each: self.model_runner.req_states.req_id_to_index[each] for each in requests}
@@ -182,7 +164,7 @@ class EvictingWorker(Worker):
     @contextmanager
     def _worst_case_memory(self) -> Iterator[None]:
         geometry, replays = self._shard().geometry, not self._probes.no_replay
-        with set_aside(self.model_runner, geometry, self._one_query(), replays, self._warm_up):
+        with set_aside(self.model_runner, geometry, self._one_query(), replays, self._rehearse):
             yield
 
     def _one_query(self) -> torch.Tensor:
@@ -191,18 +173,16 @@ class EvictingWorker(Worker):
         return torch.zeros(size, dtype=self.model_config.dtype, device=self.device)
 
     @torch.inference_mode()
-    def _warm_up(self, tokens: int, options: Options, widths: Widths | None = None) -> None:
+    def _rehearse(self, tokens: int, options: Options) -> None:
         attention = next(iter(self._packed_layers.values())).impl
-        warm_up(
+        rehearse(
             kernels.load(kernel_family(self.device)),
             self._shard(),
             self._one_query(),
             attention.logits,
             tokens,
             options,
-            widths,
-            pool_dtype=FP8_TYPES.get(attention.kv_cache_dtype),
-            fused=self._in_triton,
+            FP8_TYPES.get(attention.kv_cache_dtype),
         )
 
 

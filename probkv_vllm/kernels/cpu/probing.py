@@ -19,6 +19,7 @@ from probkv_vllm.kernels.cpu.heads import find_head
 from probkv_vllm.kernels.cpu.query_tiles import TILE, copy_queries, load_queries, show_all
 from probkv_vllm.kernels.cpu.views import Step, address, group_of, spec_of, step_view, tokens_view
 from probkv_vllm.kernels.layout import SINKS, Batch, Logits, Pool, Probing
+from probkv_vllm.kernels.rotary import Rotary
 from probkv_vllm.planning.geometry import ceil_div
 
 
@@ -26,7 +27,7 @@ def probe(
     pool: Pool,
     layer: int,
     query: Tensor,
-    probes: Tensor,
+    rotary: Rotary | None,
     batch: Batch,
     logits: Logits,
     probing: Probing,
@@ -35,6 +36,7 @@ def probe(
     heads = len(tasks) * pool.geometry.kv_heads
     if not heads:
         return
+    probes = rotary.apply(query) if rotary else query
     queries = probing.max_queries * group_of(pool, query)
     reduction = MAXIMUM if probing.maximum else SQUARES
     with shared_out(probing.sums[layer], heads, queries, reduction) as sums:

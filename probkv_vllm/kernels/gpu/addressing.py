@@ -5,6 +5,13 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
+from probkv_vllm.kernels.gpu.slots import (
+    arena_places,
+    entries_at,
+    log_weights_at,
+    page_slots,
+    slots_at,
+)
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
 
@@ -16,6 +23,7 @@ class Step(NamedTuple):
     query_starts: tl.tensor
     seq_lens: tl.tensor
     block_table: tl.tensor
+    # 2 * stride + 1. Triton would compile anew for a multiple of 16, even if told not to.
     block_table_stride: tl.tensor
     states: tl.tensor
     holes: tl.tensor
@@ -40,7 +48,7 @@ def step_of(pool: Pool, batch: Batch, logits: Logits | None = None) -> Step:
         batch.query_starts,
         batch.seq_lens,
         batch.block_table,
-        batch.block_table.stride(0),
+        2 * batch.block_table.stride(0) + 1,
         batch.states,
         packed.holes,
         packed.segments,
@@ -60,7 +68,7 @@ class Context(NamedTuple):
     """One KV head of one row. Paged entries are *indexed* as if the hole were closed up."""
 
     table: tl.tensor  # the row's blocks
-    page_offset: tl.tensor  # the head's first slot in each of them
+    head: tl.tensor
     hole_start: tl.tensor
     hole_length: tl.tensor
     paged_length: tl.tensor
@@ -69,6 +77,11 @@ class Context(NamedTuple):
     segments: tl.tensor
     packed_length: tl.tensor
     key_scale: tl.tensor
+
+
+@triton.jit
+def table_of(step: Step, row: tl.tensor) -> tl.tensor:
+    return step.block_table + row.to(tl.int64) * (step.block_table_stride >> 1)
 
 
 @triton.jit
@@ -82,8 +95,8 @@ def context_of(
     hole_start = tl.load(step.holes + 2 * state)
     hole_length = tl.load(step.holes + 2 * state + 1) - hole_start
     return Context(
-        step.block_table + row.to(tl.int64) * step.block_table_stride,
-        head * shape.block_size,
+        table_of(step, row),
+        head,
         hole_start,
         hole_length,
         seq_len - hole_length,
@@ -101,8 +114,8 @@ def paged_slots(
 ) -> tl.tensor:
     skipped = tl.where(indices < context.hole_start, 0, context.hole_length)
     positions = (indices + skipped).to(tl.uint32)  # unsigned division is cheaper
-    blocks = tl.load(context.table + positions // shape.block_size, live, other=0).to(tl.int64)
-    return blocks * shape.slots_per_block + (context.page_offset + positions % shape.block_size)
+    blocks = tl.load(context.table + positions // shape.block_size, live, other=0)
+    return page_slots(blocks, context.head, positions, shape)
 
 
 @triton.jit
@@ -126,21 +139,12 @@ def packed_slots(
     step: Step, context: Context, places: tl.tensor, live: tl.tensor, shape: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
     """The slots at these indices of the chain, and their log-weights: -inf where not `live`."""
-    places = places.to(tl.uint32)
-    blocks = tl.load(context.chain + places // shape.packed_per_block, live, other=0).to(tl.int64)
-    offsets = places % shape.packed_per_block
-    log_weights = step.log_weights + blocks * shape.log_weights_stride + offsets
-    return blocks * shape.slots_per_block + offsets, tl.load(log_weights, live, other=-float("inf"))
-
-
-@triton.jit
-def vectors(starts: tl.tensor, live: tl.tensor, shape: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """Pointers to the head-sized vectors at `starts`, and their mask: [len(starts), width]."""
-    dims = tl.arange(0, shape.width)[None, :]
-    return starts[:, None] + dims, live[:, None] & (dims < shape.head_size)
+    blocks, offsets = arena_places(context.chain, places.to(tl.uint32), live, shape)
+    log_weights = log_weights_at(step.log_weights, blocks, offsets, shape)
+    return slots_at(blocks, offsets, shape), tl.load(log_weights, live, other=-float("inf"))
 
 
 @triton.jit
 def keys_at(step: Step, slots: tl.tensor, live: tl.tensor, shape: tl.constexpr) -> tl.tensor:
-    sources, mask = vectors(step.entries + slots * (2 * shape.head_size), live, shape)
-    return tl.load(sources, mask, other=0.0)
+    keys, _, mask = entries_at(step.entries, slots, live, shape)
+    return tl.load(keys, mask, other=0.0)

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from probkv_vllm.kernels.gpu.addressing import Step, step_of, vectors
+from probkv_vllm.kernels.gpu.addressing import Step, step_of
 from probkv_vllm.kernels.gpu.division import (
     Division,
     divide,
@@ -23,6 +23,7 @@ from probkv_vllm.kernels.gpu.division import (
 from probkv_vllm.kernels.gpu.merging import Pieces, merge, pieces_of, store_piece
 from probkv_vllm.kernels.gpu.queries import query_offsets
 from probkv_vllm.kernels.gpu.rows import attend_bundle, attend_row
+from probkv_vllm.kernels.gpu.slots import vectors
 from probkv_vllm.kernels.gpu.spec import Spec, spec_of
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 

@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from probkv_vllm.kernels.gpu.addressing import vectors
+from probkv_vllm.kernels.gpu.slots import vectors
 from probkv_vllm.kernels.gpu.softmax import FLOOR
 from probkv_vllm.kernels.gpu.spec import Spec
 

@@ -1,6 +1,7 @@
 """Probing in two passes: each probe's softmax denominator, then each entry's result over probes.
 
-As in scoring, no attention map is stored, and one program owns each result.
+As in scoring, no attention map is stored, and one program owns each result. The first pass
+also makes the probes, by rotating the queries, and leaves them for the second.
 """
 
 from typing import NamedTuple
@@ -20,11 +21,12 @@ from probkv_vllm.kernels.gpu.addressing import (
     shifts_of,
     step_of,
 )
-from probkv_vllm.kernels.gpu.queries import Sight, queries_at, query_heads, sight_of
+from probkv_vllm.kernels.gpu.queries import Sight, queries_at, query_heads, query_offsets, sight_of
 from probkv_vllm.kernels.gpu.softmax import LOG2_E, Softmax, fused, logits_of, new_softmax, soften
 from probkv_vllm.kernels.gpu.spec import SMALLEST_DOT, spec_of
 from probkv_vllm.kernels.gpu.sweeps import attend_pages
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Probing
+from probkv_vllm.kernels.rotary import Rotary
 from probkv_vllm.planning.geometry import ceil_div
 
 SINKS = tl.constexpr(layout.SINKS)
@@ -47,7 +49,7 @@ def probe(
     pool: Pool,
     layer: int,
     query: Tensor,
-    probes: Tensor,
+    rotary: Rotary | None,
     batch: Batch,
     logits: Logits,
     probing: Probing,
@@ -57,20 +59,26 @@ def probe(
         return
     spec = spec_of("score", pool.geometry, query, logits)
     query_tiles = ceil_div(probing.max_queries * spec.group, spec.tiles.queries)
-    log_masses = sums.new_empty(heads, query_tiles * spec.tiles.queries)
-    common = (step_of(pool, batch, logits), probing.tasks, layer, probes, probes.stride(0))
-    _probe_masses[query_tiles, heads](
-        *common, log_masses, query, query.stride(0), spec, **spec.options
-    )
-    _probe_sums[ceil_div(probing.max_columns, spec.tiles.queries), heads](
-        *common,
+    log_masses = sums.new_empty(pool.geometry.kv_heads, len(query) * spec.group)
+    probes, turning = query, (log_masses, 0, True)
+    if rotary:
+        probes = query.new_empty(query.shape)
+        turning = (rotary.angles, rotary.angles.shape[1], rotary.neox)
+    step = step_of(pool, batch, logits)
+    common = (
+        step,
+        probing.tasks,
+        layer,
+        probes,
+        probes.stride(0),
         log_masses,
         log_masses.stride(0),
-        sums,
-        sums.stride(0),
-        probing.maximum,
-        spec,
-        **spec.options,
+    )
+    _probe_masses[query_tiles, heads](
+        *common, query, query.stride(0), *turning, spec, **spec.options
+    )
+    _probe_sums[ceil_div(probing.max_columns, spec.tiles.queries), heads](
+        *common, sums, sums.stride(0), probing.maximum, spec, **spec.options
     )
 
 
@@ -121,16 +129,49 @@ def _attend_sinks(
     return Softmax(peak, mass, softmax.weighted)
 
 
-@triton.jit(do_not_specialize=["tasks", "layer"])
+@triton.jit
+def _rotate(
+    sources: tl.tensor,
+    targets: tl.tensor,
+    angles: tl.tensor,
+    live: tl.tensor,
+    rotary_dim: tl.constexpr,
+    neox: tl.constexpr,
+    shape: tl.constexpr,
+) -> None:
+    """`Rotary.apply`, for queries, probes and angles that start at these pointers."""
+    half: tl.constexpr = rotary_dim // 2
+    dims = tl.arange(0, triton.next_power_of_2(half))[None, :]
+    mask = live[:, None] & (dims < half)
+    first = dims if neox else 2 * dims
+    second = first + (half if neox else 1)
+    cos = tl.load(angles[:, None] + dims, mask)
+    sin = tl.load(angles[:, None] + half + dims, mask)
+    x = tl.load(sources[:, None] + first, mask).to(tl.float32)
+    y = tl.load(sources[:, None] + second, mask).to(tl.float32)
+    tl.store(targets[:, None] + first, x * cos - y * sin, mask)
+    tl.store(targets[:, None] + second, y * cos + x * sin, mask)
+    if rotary_dim < shape.head_size:
+        rest = rotary_dim + tl.arange(0, triton.next_power_of_2(shape.head_size - rotary_dim))
+        still = live[:, None] & (rest < shape.head_size)[None, :]
+        numbers = tl.load(sources[:, None] + rest[None, :], still)
+        tl.store(targets[:, None] + rest[None, :], numbers, still)
+
+
+@triton.jit(do_not_specialize=["tasks", "layer", "step_pairs"])
 def _probe_masses(
     step: Step,
     tasks: tl.tensor,
     layer: tl.tensor,
     probes: tl.tensor,
     probes_stride: tl.tensor,
-    log_masses: tl.tensor,  # [tasks, kv_heads, pairs]
+    log_masses: tl.tensor,  # [kv_heads, step_pairs]
+    step_pairs: tl.tensor,
     query: tl.tensor,
     query_stride: tl.tensor,
+    angles: tl.tensor,
+    rotary_dim: tl.constexpr,  # 0 if the probes are the queries themselves
+    neox: tl.constexpr,
     spec: tl.constexpr,
 ) -> None:
     # The last tiles see the most of their copy, so they start first.
@@ -143,6 +184,14 @@ def _probe_masses(
 
     pairs = tile * spec.tiles.queries + tl.arange(0, spec.tiles.queries)
     live, kv_head = pairs < tokens * spec.group, head % spec.shape.kv_heads
+    if rotary_dim > 0:
+        _rotate(
+            query + query_offsets(query_stride, first_token, kv_head, pairs, spec),
+            probes + query_offsets(probes_stride, first_token, kv_head, pairs, spec),
+            angles + (first_token + pairs // spec.group) * rotary_dim,
+            live, rotary_dim, neox, spec.shape,
+        )  # fmt: skip
+        tl.debug_barrier()  # A thread goes on to read what others have written.
     asking = queries_at(probes, probes_stride, first_token, kv_head, pairs, live, spec)
     softmax = new_softmax(step, query_heads(kv_head, pairs, spec), True, spec)
     softmax = _attend_sinks(softmax, asking, step, context, start, spec)
@@ -153,19 +202,19 @@ def _probe_masses(
     sight = sight_of(step, context, first_token, tokens, pairs, spec)
     copy_end = tl.max(sight.last, 0) + 1
     softmax = attend_pages(softmax, asking, sight, step, context, copy_start, copy_end, False, spec)
-    results = log_masses + head.to(tl.int64) * tl.num_programs(0) * spec.tiles.queries + pairs
-    tl.store(results, softmax.peak + tl.log2(softmax.mass))
+    log_masses += kv_head.to(tl.int64) * step_pairs + first_token * spec.group
+    tl.store(log_masses + pairs, softmax.peak + tl.log2(softmax.mass), live)
 
 
-@triton.jit(do_not_specialize=["tasks", "layer", "sums", "sums_stride", "maximum"])
+@triton.jit(do_not_specialize=["tasks", "layer", "step_pairs", "sums", "sums_stride", "maximum"])
 def _probe_sums(
     step: Step,
     tasks: tl.tensor,
     layer: tl.tensor,
     probes: tl.tensor,
     stride: tl.tensor,
-    log_masses: tl.tensor,  # [tasks, kv_heads, most_pairs]
-    most_pairs: tl.tensor,
+    log_masses: tl.tensor,  # [kv_heads, step_pairs]
+    step_pairs: tl.tensor,
     sums: tl.tensor,  # [kv_heads, columns]
     sums_stride: tl.tensor,
     maximum: tl.tensor,
@@ -185,7 +234,7 @@ def _probe_sums(
     live, kv_head = start + offsets < end, head % spec.shape.kv_heads
     keys = keys_at(step, paged_slots(context, start + offsets, live, spec.shape), live, spec.shape)
     keys = keys.to(probes.dtype.element_ty)
-    log_masses += head.to(tl.int64) * most_pairs
+    log_masses += kv_head.to(tl.int64) * step_pairs + first_token * spec.group
     total = tl.full([held], 0, tl.float32)
     # No table stands between these loads and their addresses, so three stages buffer two tiles.
     for first in tl.range(0, tokens * spec.group, streamed, num_stages=min(3, spec.tiles.stages)):

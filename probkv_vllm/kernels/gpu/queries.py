@@ -9,7 +9,8 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from probkv_vllm.kernels.gpu.addressing import Context, Step, vectors
+from probkv_vllm.kernels.gpu.addressing import Context, Step
+from probkv_vllm.kernels.gpu.slots import vectors
 
 
 class Sight(NamedTuple):

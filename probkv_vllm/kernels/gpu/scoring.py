@@ -6,7 +6,6 @@ the same entries every time.
 
 from typing import NamedTuple
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -26,12 +25,11 @@ from probkv_vllm.kernels.gpu.softmax import FLOOR, LOG2_E, fused, logits_of, new
 from probkv_vllm.kernels.gpu.spec import spec_of
 from probkv_vllm.kernels.gpu.sweeps import attend
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
+from probkv_vllm.kernels.scratch import SPLITS
 from probkv_vllm.planning.geometry import ceil_div
 
-# A window is only a few tiles of queries, too few to fill a GPU unless their entries are split.
-# The number is fixed so that a sum's rounding does not depend on the rest of the batch.
-SPLITS = 8
 SHORTEST_SPLIT = tl.constexpr(256)
+_SPLITS, _JOINED = tl.constexpr(SPLITS), tl.constexpr(256)
 
 
 class Task(NamedTuple):
@@ -53,25 +51,32 @@ def score(
         return
     spec = spec_of("score", pool.geometry, query, logits)
     query_tiles = ceil_div(scoring.max_queries * spec.group, spec.tiles.queries)
-    pairs = query_tiles * spec.tiles.queries
-    common = (step_of(pool, batch, logits), scoring.tasks, layer, query, query.stride(0))
-
+    step, step_pairs = step_of(pool, batch, logits), len(query) * spec.group
+    scratch = sums.new_empty(kv_heads, SPLITS, 2, step_pairs)
+    common = (step, scoring.tasks, layer, query, query.stride(0), scratch, step_pairs)
     longest = batch.block_table.shape[1] * pool.geometry.block_size
     splits = min(SPLITS, ceil_div(longest, SHORTEST_SPLIT.value))
-    shape = (tasks, kv_heads, splits, pairs)
-    peaks, masses = sums.new_full(shape, FLOOR.value), sums.new_zeros(shape)
-    _denominators[query_tiles, splits, tasks * kv_heads](
-        *common, peaks, masses, spec, **spec.options
+    _denominators[query_tiles, splits, tasks * kv_heads](*common, spec, **spec.options)
+    joined = ceil_div(scoring.max_queries * spec.group, _JOINED.value), tasks * kv_heads
+    _join_splits[joined](
+        scoring.tasks, batch.query_starts, scratch, step_pairs, splits, kv_heads, spec.group
     )
-    peak = peaks.amax(2, keepdim=True)
-    mass = (masses * torch.exp2(peaks - peak)).sum(2)
-
     # The runs and the tail each end in a partial tile.
     tiles = ceil_div(scoring.max_columns, spec.tiles.queries) + 1
     results = sums, sums.stride(0), int(scoring.packed_columns)
-    _sums[tiles, tasks * kv_heads](
-        *common, peak, mass, pairs, weights, *results, spec, **spec.options
-    )
+    _sums[tiles, tasks * kv_heads](*common, weights, *results, spec, **spec.options)
+
+
+@triton.jit
+def _peaks_and_masses(
+    scratch: tl.tensor,  # [kv_heads, splits, 2, step_pairs]
+    step_pairs: tl.tensor,
+    kv_head: tl.tensor,
+    split: tl.tensor,
+    first_pair: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:
+    peaks = scratch + (kv_head * _SPLITS + split).to(tl.int64) * 2 * step_pairs + first_pair
+    return peaks, peaks + step_pairs
 
 
 @triton.jit
@@ -124,15 +129,15 @@ def columns_of(
     return slots, log_weights, indices, columns, live
 
 
-@triton.jit(do_not_specialize=["tasks", "layer"])
+@triton.jit(do_not_specialize=["tasks", "layer", "step_pairs"])
 def _denominators(
     step: Step,
     tasks: tl.tensor,
     layer: tl.tensor,
     query: tl.tensor,
     stride: tl.tensor,
-    peaks: tl.tensor,  # [tasks, kv_heads, splits, pairs]
-    masses: tl.tensor,  # the same
+    scratch: tl.tensor,
+    step_pairs: tl.tensor,
     spec: tl.constexpr,
 ) -> None:
     tile, split, head = tl.program_id(0), tl.program_id(1), tl.program_id(2)
@@ -140,12 +145,17 @@ def _denominators(
     entries = context.packed_length + context.paged_length
     length = ((entries - 1) // (tl.num_programs(1) * SHORTEST_SPLIT) + 1) * SHORTEST_SPLIT
     start, first_pair = split * length, tile * spec.tiles.queries
-    if (start >= entries) | (first_pair >= tokens * spec.group):
+    if first_pair >= tokens * spec.group:
         return
 
     pairs = first_pair + tl.arange(0, spec.tiles.queries)
-    live = pairs < tokens * spec.group
-    kv_head = head % spec.shape.kv_heads
+    live, kv_head = pairs < tokens * spec.group, head % spec.shape.kv_heads
+    peaks, masses = _peaks_and_masses(scratch, step_pairs, kv_head, split, first_token * spec.group)
+    if start >= entries:
+        tl.store(peaks + pairs, FLOOR, live)
+        tl.store(masses + pairs, 0.0, live)
+        return
+
     queries = queries_at(query, stride, first_token, kv_head, pairs, live, spec)
     sight = sight_of(step, context, first_token, tokens, pairs, spec)
     end = tl.minimum(start + length, context.packed_length + tl.max(sight.last, 0) + 1)
@@ -153,24 +163,48 @@ def _denominators(
         start = tl.maximum(start, tl.min(sight.first, 0))
     softmax = new_softmax(step, query_heads(kv_head, pairs, spec), split == 0, spec)
     softmax = attend(softmax, queries, sight, step, context, start, end, False, spec)
-    part = (head * tl.num_programs(1) + split).to(tl.int64)
-    results = part * tl.num_programs(0) * spec.tiles.queries + pairs
-    tl.store(peaks + results, softmax.peak)
-    tl.store(masses + results, softmax.mass)
+    tl.store(peaks + pairs, softmax.peak, live)
+    tl.store(masses + pairs, softmax.mass, live)
+
+
+@triton.jit(do_not_specialize=["tasks", "step_pairs", "used_splits"])
+def _join_splits(
+    tasks: tl.tensor,
+    query_starts: tl.tensor,
+    scratch: tl.tensor,
+    step_pairs: tl.tensor,
+    used_splits: tl.tensor,
+    kv_heads: tl.constexpr,
+    group: tl.constexpr,
+) -> None:
+    """Leaves each query's whole softmax in the place of its first split."""
+    fields, kv_head = tasks + 4 * (tl.program_id(1) // kv_heads), tl.program_id(1) % kv_heads
+    end = tl.load(query_starts + tl.load(fields) + 1) * group
+    pairs = tl.load(fields + 1) * group + tl.program_id(0) * _JOINED + tl.arange(0, _JOINED)
+    splits = tl.arange(0, _SPLITS)[:, None]
+    peaks, masses = _peaks_and_masses(scratch, step_pairs, kv_head, splits, pairs[None, :])
+    live = (pairs < end)[None, :] & (splits < used_splits)
+    own_peaks, own_masses = tl.load(peaks, live, other=FLOOR), tl.load(masses, live, other=0.0)
+    peak = tl.max(own_peaks, 0)[None, :]
+    mass = tl.sum(own_masses * tl.exp2(own_peaks - peak), 0)[None, :]
+    tl.debug_barrier()
+    tl.store(peaks, peak, live & (splits == 0))
+    tl.store(masses, mass, live & (splits == 0))
 
 
 @triton.jit(
-    do_not_specialize=["tasks", "layer", "query_weights", "sums", "sums_stride", "packed_columns"]
-)
+    do_not_specialize=[
+        "tasks", "layer", "step_pairs", "query_weights", "sums", "sums_stride", "packed_columns"
+    ]
+)  # fmt: skip
 def _sums(
     step: Step,
     tasks: tl.tensor,
     layer: tl.tensor,
     query: tl.tensor,
     stride: tl.tensor,
-    peaks: tl.tensor,  # [tasks, kv_heads, most_pairs]
-    masses: tl.tensor,  # the same
-    most_pairs: tl.tensor,
+    scratch: tl.tensor,
+    step_pairs: tl.tensor,
     query_weights: tl.tensor,
     sums: tl.tensor,  # [kv_heads, columns]
     sums_stride: tl.tensor,
@@ -193,7 +227,7 @@ def _sums(
     keys = keys_at(step, slots, live, spec.shape).to(query.dtype.element_ty)
 
     kv_head = head % spec.shape.kv_heads
-    first_result = head.to(tl.int64) * most_pairs
+    peaks, masses = _peaks_and_masses(scratch, step_pairs, kv_head, 0, first_token * spec.group)
     total = tl.full([held], 0, tl.float32)
     blind = tl.where(step.has_spans, 0, tl.maximum(tl.min(indices, 0) - first_query, 0))
     first = blind * spec.group // streamed * streamed
@@ -202,8 +236,8 @@ def _sums(
         pairs = first + passed + tl.arange(0, streamed)
         asked = pairs < tokens * spec.group
         queries = queries_at(query, stride, first_token, kv_head, pairs, asked, spec)
-        peak = tl.load(peaks + first_result + pairs, asked, other=float("inf"))
-        mass = tl.load(masses + first_result + pairs, asked, other=1.0)
+        peak = tl.load(peaks + pairs, asked, other=float("inf"))
+        mass = tl.load(masses + pairs, asked, other=1.0)
         weights = tl.load(query_weights + first_token + pairs // spec.group, asked, other=0.0)
         logits, factor = logits_of(keys, queries, context, spec)
         logits = fused(fused(logits, factor, log_weights[:, None]), LOG2_E, -peak[None, :])

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from probkv_vllm.kernels.gpu.addressing import Context, Step, packed_slots, paged_slots, vectors
+from probkv_vllm.kernels.gpu.addressing import Context, Step, packed_slots, paged_slots
 from probkv_vllm.kernels.gpu.queries import Sight
+from probkv_vllm.kernels.gpu.slots import entries_at
 
 LOG2_E = tl.constexpr(math.log2(math.e))
 # Below any logit, but finite: a query that has seen no entry yet must not compute -inf + inf.
@@ -104,9 +105,9 @@ def sweep(
             slots, log_weights = packed_slots(step, context, places, live, spec.shape)
         else:
             slots = paged_slots(context, indices, live, spec.shape)
-        sources, mask = vectors(step.entries + slots * (2 * spec.shape.head_size), live, spec.shape)
+        key_sources, value_sources, mask = entries_at(step.entries, slots, live, spec.shape)
 
-        keys = tl.load(sources, mask, other=0.0).to(queries.dtype)
+        keys = tl.load(key_sources, mask, other=0.0).to(queries.dtype)
         logits, factor = logits_of(queries, keys, context, spec)
         if kind == "run" or kind == "runs":
             logits, factor = fused(logits, factor, log_weights[None, :]), 1.0
@@ -118,7 +119,7 @@ def sweep(
 
         peak, mass, terms, decay = soften(peak, mass, logits, factor)
         if with_values:
-            values = tl.load(sources + spec.shape.head_size, mask, other=0.0).to(queries.dtype)
+            values = tl.load(value_sources, mask, other=0.0).to(queries.dtype)
             weighted *= decay[:, None]
             weighted = tl.dot(terms.to(values.dtype), values, weighted, input_precision="ieee")
     return Softmax(peak, mass, weighted)

@@ -5,7 +5,16 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from probkv_vllm.kernels.gpu.addressing import Step, step_of, vectors
+from probkv_vllm.kernels.gpu.addressing import Step, step_of, table_of
+from probkv_vllm.kernels.gpu.slots import (
+    copy_entries,
+    entries_at,
+    log_weights_at,
+    origins_at,
+    page_slots,
+    places_of,
+    vectors,
+)
 from probkv_vllm.kernels.gpu.spec import shape_of
 from probkv_vllm.kernels.layout import Batch, Pool
 from probkv_vllm.planning.geometry import ceil_div
@@ -37,11 +46,10 @@ def pack(
     )
 
 
-def clear_last_pages(pool: Pool, layer: int, batch: Batch) -> None:
+def clear_last_pages(pool: Pool, batch: Batch) -> None:
     """Zero the slots after the end of each prefill row, which are its own but not yet written."""
     shape, rows = shape_of(pool.geometry), len(batch.seq_lens) - batch.decodes
-    tiles = ceil_div(shape.kv_heads * shape.block_size, shape.copy_tile)
-    _clear[rows, tiles](step_of(pool, batch), layer, batch.decodes, shape)
+    _clear[rows, shape.heads](step_of(pool, batch), batch.decodes, shape)
 
 
 @triton.jit
@@ -67,17 +75,18 @@ def _write(
     tokens, kv_heads = items // shape.kv_heads, items % shape.kv_heads
     mapped = tl.load(slots + tokens, tokens < count, other=-1)
     live = mapped >= 0
-    pages = mapped // shape.block_size * shape.heads + layer * shape.kv_heads + kv_heads
-    places = pages * shape.block_size + mapped % shape.block_size
-    targets, mask = vectors(entries + places * (2 * shape.head_size), live, shape)
+    places = page_slots(
+        mapped // shape.block_size, layer * shape.kv_heads + kv_heads, mapped, shape
+    )
+    key_targets, value_targets, mask = entries_at(entries, places, live, shape)
     keys, _ = vectors(key + tokens * key_stride + kv_heads * shape.head_size, live, shape)
     values, _ = vectors(value + tokens * value_stride + kv_heads * shape.head_size, live, shape)
     keys, values = tl.load(keys, mask), tl.load(values, mask)
     if shape.fp8:
         keys = _scaled(keys, tl.load(scales + 2 * layer), most).to(entries.dtype.element_ty)
         values = _scaled(values, tl.load(scales + 2 * layer + 1), most).to(keys.dtype)
-    tl.store(targets, keys, mask)
-    tl.store(targets + shape.head_size, values, mask)
+    tl.store(key_targets, keys, mask)
+    tl.store(value_targets, values, mask)
 
 
 @triton.jit
@@ -96,9 +105,9 @@ def _norms(
 ) -> None:
     items = _items(shape)
     places = tl.load(slots + items, items < count, other=-1)
-    sources, mask = vectors(entries + places * (2 * shape.head_size), places >= 0, shape)
-    keys = tl.load(sources, mask, other=0.0).to(tl.float32)
-    values = tl.load(sources + shape.head_size, mask, other=0.0).to(tl.float32)
+    keys, values, mask = entries_at(entries, places, places >= 0, shape)
+    keys = tl.load(keys, mask, other=0.0).to(tl.float32)
+    values = tl.load(values, mask, other=0.0).to(tl.float32)
     tl.store(key_norms + items, tl.sqrt_rn(tl.sum(keys * keys, 1)), items < count)
     tl.store(value_norms + items, tl.sqrt_rn(tl.sum(values * values, 1)), items < count)
 
@@ -118,30 +127,25 @@ def _pack(
     items = _items(shape)
     target = tl.load(targets + items, items < count, other=-1)
     live = target >= 0
-    source = tl.load(sources + items, live, other=0)
-    old, mask = vectors(entries + source * (2 * shape.head_size), live, shape)
-    new, _ = vectors(entries + target * (2 * shape.head_size), live, shape)
-    tl.store(new, tl.load(old, mask), mask)
-    tl.store(new + shape.head_size, tl.load(old + shape.head_size, mask), mask)
+    copy_entries(entries, tl.load(sources + items, live, other=0), target, live, shape)
 
-    blocks, offsets = target // shape.slots_per_block, target % shape.slots_per_block
+    blocks, offsets = places_of(target, shape)
     log_weight, origin = tl.load(log_weights + items, live), tl.load(origins + items, live)
-    tl.store(pool_log_weights + blocks * shape.log_weights_stride + offsets, log_weight, live)
-    tl.store(pool_origins + blocks * shape.origins_stride + offsets, origin, live)
+    tl.store(log_weights_at(pool_log_weights, blocks, offsets, shape), log_weight, live)
+    tl.store(origins_at(pool_origins, blocks, offsets, shape), origin, live)
 
 
-@triton.jit(do_not_specialize=["layer", "first_row"])
-def _clear(step: Step, layer: tl.tensor, first_row: tl.tensor, shape: tl.constexpr) -> None:
-    row = (first_row + tl.program_id(0)).to(tl.int64)
+@triton.jit(do_not_specialize=["first_row"])
+def _clear(step: Step, first_row: tl.tensor, shape: tl.constexpr) -> None:
+    row, head = first_row + tl.program_id(0), tl.program_id(1)
     seq_len = tl.load(step.seq_lens + row)
     filled = seq_len % shape.block_size
     if filled == 0:
         return
-    page = step.block_table + row * step.block_table_stride + seq_len // shape.block_size
-    layer_slots: tl.constexpr = shape.kv_heads * shape.block_size
-    items = tl.program_id(1) * shape.copy_tile + tl.arange(0, shape.copy_tile)
-    places = tl.load(page).to(tl.int64) * shape.slots_per_block + layer * layer_slots + items
-    unused = (items < layer_slots) & (items % shape.block_size >= filled)
-    targets, mask = vectors(step.entries + places * (2 * shape.head_size), unused, shape)
-    tl.store(targets, 0.0, mask)
-    tl.store(targets + shape.head_size, 0.0, mask)
+    block = tl.load(table_of(step, row) + seq_len // shape.block_size)
+    for first in range(filled, shape.block_size, shape.copy_tile):
+        offsets = first + tl.arange(0, shape.copy_tile)
+        slots = page_slots(block, head, offsets, shape)
+        keys, values, mask = entries_at(step.entries, slots, offsets < shape.block_size, shape)
+        tl.store(keys, 0.0, mask)
+        tl.store(values, 0.0, mask)

@@ -152,14 +152,18 @@ class Contest:
 
     def add_vllm(self) -> None:
         """As stock vLLM would call it: over its own larger blocks, and with nothing to clear."""
-        from probkv_vllm.engine.worker.native import native_prefill  # vLLM takes seconds to import.
+        # vLLM takes seconds to import.
+        from vllm.v1.attention.ops.triton_unified_attention import unified_attention
 
-        if not (native := native_prefill(self._pool.geometry, self._query.dtype)):
-            return
+        from probkv_vllm.engine.worker.native import NativePrefill, native_prefill
+
+        unscaled = partial(unified_attention, q_descale=None, k_descale=None, v_descale=None)
+        native = native_prefill(self._pool.geometry, self._query.dtype)
+        native = native or NativePrefill("vLLM's Triton attention", unscaled)
         pool, blocks = pools.reblocked(self._pool, _VLLM_BLOCK_SIZE, self._step.rows)
         batch = replace(pools.paged_batch(pool.geometry, blocks, self._step), decodes=0)
-        operands = self._query, batch, self._logits, self._out, self._step.entries
-        self._add("vllm", replace(native, clear_last_pages=None), pool, *operands)
+        attend = replace(native, clear_last_pages=None).for_step(pool, batch, self._step.entries)
+        self._add("vllm", attend, pool, self._query, batch, self._logits, self._out)
         self.rival = native.name
 
 

@@ -56,7 +56,6 @@ class Prefilled:
         requests: int = 1,
         fused: bool = False,
         group: int = 3,
-        listed: bool = False,
     ) -> None:
         planned = plan(Ask(options=OPTIONS), tokens + 1, 1, geometry)
         if not planned.evictions:
@@ -81,7 +80,7 @@ class Prefilled:
             ScoredRow(str(n), score, n, range(*starts[n : n + 2])) for n in range(requests)
         ]
         self._orders = {
-            str(n): Evict(planned.options, eviction, paged, blocks, n, listed)
+            str(n): Evict(planned.options, eviction, paged, blocks, n)
             for n, blocks in enumerate(arenas.tolist())
         }
         rows = (starts, [tokens] * requests, [paged] * requests, [0] * requests)

@@ -4,7 +4,6 @@ Torch, Triton and vLLM are imported on use, since `probkv --help` should not wai
 """
 
 import argparse
-import os
 import platform
 from importlib.metadata import PackageNotFoundError, version
 
@@ -37,10 +36,6 @@ def run(args: argparse.Namespace) -> int:
         from probkv_vllm.tools.doctor.compiling import print_resources
 
         return print_resources(args.compile, args.quick)
-
-    if args.interpret:
-        # Without these, vLLM finds no GPU and turns its own Triton kernels off.
-        os.environ.update(TRITON_INTERPRET="1", CUDA_VISIBLE_DEVICES="")
 
     from probkv_vllm.tools.doctor.examination import examine
 

@@ -20,6 +20,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import CompiledKernel
 from triton.runtime.jit import JITFunction
 
+from probkv_vllm.checks.rows import Shape
 from probkv_vllm.kernels import gpu
 from probkv_vllm.kernels.gpu import spec
 from probkv_vllm.kernels.gpu.decode_scoring import DecodeScorer
@@ -33,13 +34,19 @@ from probkv_vllm.kernels.layout import (
     ScoredDecode,
     Scoring,
 )
+from probkv_vllm.kernels.rotary import Rotary
 from probkv_vllm.planning.geometry import Geometry, ceil_div
-from probkv_vllm.tools.doctor.rows import Shape
+
+TENSOR_MEMORY_COLUMNS = 512  # of a multiprocessor of sm_100. The others have none, and use none.
 
 
 class Target(NamedTuple):
     triton: GPUTarget
     shared_limit: int  # bytes that one program may use
+
+    def holds(self, use: "Resources") -> bool:
+        """Whether the kernel would launch at all."""
+        return use.shared <= self.shared_limit and use.tensor_memory <= TENSOR_MEMORY_COLUMNS
 
 
 TARGETS = {
@@ -52,6 +59,7 @@ TARGETS = {
 USUAL = (
     (Shape(kv_heads=8, group=4, head_size=128), torch.bfloat16),
     (Shape(kv_heads=8, group=8, head_size=128), torch.float16),
+    (Shape(kv_heads=2, group=8, head_size=256), torch.bfloat16),
 )
 
 
@@ -62,10 +70,12 @@ class Resources:
     registers: int  # of a thread
     spilled: int  # bytes of a thread's stack
     shared: int  # bytes of a program
+    tensor_memory: int = 0  # columns of a program
 
     def __str__(self) -> str:
         spill = f", spills {self.spilled} B" if self.spilled else ""
-        return f"{self.warps}, {self.registers}, {ceil_div(self.shared, 1024)} KiB{spill}"
+        columns = f", {self.tensor_memory} columns" if self.tensor_memory else ""
+        return f"{self.warps}, {self.registers}, {ceil_div(self.shared, 1024)} KiB{columns}{spill}"
 
 
 def print_resources(targets: list[str], quick: bool) -> int:
@@ -86,9 +96,10 @@ def print_resources(targets: list[str], quick: bool) -> int:
             f"{use.kernel} on {target}"
             for target, column in columns.items()
             for use in column
-            if use.spilled or use.shared > TARGETS[target].shared_limit
+            if use.spilled or not TARGETS[target].holds(use)
         ]
-    print("\nEach cell: warps, registers of a thread, shared memory of a program.")
+    print("\nEach cell: warps, registers of a thread, shared memory of a program,")
+    print(f"and on sm_100 its tensor memory, of {TENSOR_MEMORY_COLUMNS} columns.")
     print(f"Too large: {', '.join(problems)}." if problems else "Everything fits; nothing spills.")
     return 1 if problems else 0
 
@@ -161,11 +172,13 @@ def launch_all(shape: Shape, dtype: torch.dtype, layer: int = 1, rows: int = 8) 
         scorer.begin([ScoredDecode(0, 0, 1.0, 0, 0, True, sums)])
         scorer.keep(layer, query)
         scorer.score(pool, batch, logits)
-    gpu.probe(pool, layer, query, out, batch, logits, probing)
+    gpu.probe(
+        pool, layer, query, Rotary(torch.empty(tokens, size), neox=True), batch, logits, probing
+    )
     gpu.norms(pool, slots[:rows])
     gpu.pack(pool, slots[:rows], slots[:rows], weights[:rows], slots[:rows])
     if not shape.fp8:
-        clear_last_pages(pool, layer, batch)
+        clear_last_pages(pool, batch)
 
 
 def _resources(kernel: CompiledKernel) -> Resources:
@@ -183,4 +196,5 @@ def _resources(kernel: CompiledKernel) -> Resources:
     if name == "attend":
         (own,) = (each for each in kernel.src.constants.values() if isinstance(each, spec.Spec))
         name = "decode" if own.decode_queries else "prefill"
-    return Resources(name, metadata.num_warps, registers, spilled, metadata.shared)
+    tensor_memory = getattr(metadata, "tmem_size", None) or 0
+    return Resources(name, metadata.num_warps, registers, spilled, metadata.shared, tensor_memory)

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from probkv_vllm.checks.cases import Case, build, with_rotary
+from probkv_vllm.checks.eviction import check_eviction
+from probkv_vllm.checks.kernels import CHECKS, Result
+from probkv_vllm.checks.rows import PLAIN_ROWS, Row, Shape
 from probkv_vllm.kernels import Kernels, load
-from probkv_vllm.tools.doctor.cases import Case, build
-from probkv_vllm.tools.doctor.checks import CHECKS, Result
-from probkv_vllm.tools.doctor.rows import Row, Shape
 from probkv_vllm.tools.doctor.serving import (
     LONG_ROWS,
-    PLAIN_ROWS,
     PROBED_ROWS,
     SHARING_ROWS,
     SHORT_PREFILLS,
@@ -37,7 +37,7 @@ CONFIGURATIONS = (
     (Shape(kv_heads=1, group=16, head_size=256, softcap=5.0), torch.bfloat16),
     (Shape(kv_heads=2, group=2, head_size=32, softcap=5.0), torch.float32),
     (Shape(3, 3, 64, block_size=576, sinks=True, images=True, drafts=3), torch.bfloat16),
-    (Shape(3, 3, 64, window=40, sinks=True, images=True), torch.bfloat16),
+    (Shape(3, 3, 64, window=40, sinks=True, images=True, spare_slots=48), torch.bfloat16),
     (Shape(1, 3, 64, softcap=5.0, fp8=torch.float8_e4m3fn), torch.bfloat16),
 )
 
@@ -89,24 +89,22 @@ def _checks(
     yield "prefill, few queries", partial(CHECKS["prefill"], kernels, case_of(SHORT_PREFILLS))
     yield "decode, long rows", partial(CHECKS["decode"], kernels, long)
     yield "score, long rows", partial(CHECKS["score"], kernels, magnified(long))
+    interleaved = with_rotary(awkward, awkward.shape.head_size // 2, neox=False)
+    yield "probe, partly rotated", partial(CHECKS["probe"], kernels, interleaved)
     probed = case_of(PROBED_ROWS)
     yield "probe, long rows", partial(CHECKS["probe"], kernels, probed)
     yield "probe, maximum, long rows", partial(CHECKS["probe, maximum"], kernels, probed)
     if triton and not long.logits.window:
-        from probkv_vllm.tools.doctor import evicting
+        from probkv_vllm.checks.decodes import SCORED_DECODES, check_decode_scoring
 
-        decodes = case_of(evicting.SCORED_DECODES, images=False, drafts=0)
-        yield "score, after the decodes", partial(evicting.check_decode_scoring, decodes)
-        yield "evict, fused", partial(evicting.check_fused_eviction, long)
+        decodes = case_of(SCORED_DECODES, images=False, drafts=0)
+        yield "score, after the decodes", partial(check_decode_scoring, decodes)
+        yield "evict, fused", partial(check_eviction, kernels, long.pool, fused=True)
     if long.query.is_cuda:
         yield "decode, replayed from a CUDA graph", partial(check_replay, kernels, long)
-    # In float32 vLLM's kernel rounds its products to TF32, and would miss the tolerance.
-    if triton and long.query.dtype != torch.float32:
         plain = case_of(PLAIN_ROWS, images=False)
         if native := _native(plain):
             yield f"plain prefill, {native.name}", partial(check_native, native, plain)
-        else:
-            print("  skipped plain prefill: vLLM has turned its GPU kernels off")
 
 
 def _report(name: str, check: Callable[[], Result]) -> bool:
@@ -131,7 +129,7 @@ def _print_timings(kernels: Kernels, dtype: torch.dtype, device: torch.device) -
 
 
 def _interpreter() -> AbstractContextManager[None]:
-    from probkv_vllm.tools.doctor.interpreter import interpreting  # A CPU node may have no Triton.
+    from probkv_vllm.kernels.gpu.interpreter import interpreting  # A CPU node may have no Triton.
 
     return interpreting()
 

@@ -3,23 +3,20 @@
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from probkv_vllm.checks.cases import Case
+from probkv_vllm.checks.kernels import Result, check_decode, check_prefill, only
+from probkv_vllm.checks.rows import Row, echo, replay
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
-from probkv_vllm.tools.doctor.cases import Case
-from probkv_vllm.tools.doctor.checks import Result, check_decode, check_prefill
-from probkv_vllm.tools.doctor.rows import Row, echo, replay
 
 if TYPE_CHECKING:
     from probkv_vllm.engine.worker.native import NativePrefill
 
-# Decodes, one of them packed, and then prefills that mostly end within a page.
-PLAIN_ROWS = (Row(1, 40, (0, 33), (5,)), Row(1, 7), Row(21, 21), Row(1, 70), Row(9, 48), Row(5, 99))
 # Long enough for decode to split them, unevenly, and then padding.
 LONG_ROWS = (
     Row(1, 1660, (192, 1363), (700, 0, 130), scored=1),
@@ -56,7 +53,7 @@ def magnified(case: Case) -> Case:
 
 
 def check_native(native: "NativePrefill", case: Case) -> Result:
-    prefill = partial(native, max_seq_len=max(row.length for row in case.rows))
+    prefill = partial(native.prefill, max_seq_len=max(row.length for row in case.rows))
     return check_prefill(only(prefill=prefill), case)
 
 
@@ -88,7 +85,3 @@ def check_replay(kernels: Kernels, case: Case) -> Result:
         launch()
 
     return check_decode(only(decode=decode), case)
-
-
-def only(**kernels: Any) -> Kernels:
-    return cast(Kernels, SimpleNamespace(**kernels))

@@ -89,8 +89,9 @@ def test_probes_are_the_queries_that_the_same_tokens_have_past_their_segment(kin
     layer = Layer(**ACCEPTED.get(kind, {"uses_rope": False}))
     tokens, positions = torch.arange(50), 700 + torch.arange(50)
     rows = [SimpleNamespace(tokens=range(20)), SimpleNamespace(tokens=range(20, 50))]
-    probes = verified(layer).probes(rows, 50, torch.device("cpu"))
-    found = probes(0, layer(tokens, positions).view(50, HEADS, SIZE))
+    rotary = verified(layer).rotaries(rows, 50, torch.device("cpu"))(0)
+    query = layer(tokens, positions).view(50, HEADS, SIZE)
+    found = rotary.apply(query) if rotary else query
     expected = layer(tokens, torch.where(tokens < 20, 720, 750) + GAP)
     torch.testing.assert_close(found.flatten(1), expected, atol=1e-3, rtol=0)
 

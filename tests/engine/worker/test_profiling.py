@@ -7,8 +7,8 @@ import torch
 from vllm import EngineArgs
 
 from probkv_vllm import kernels
+from probkv_vllm.cache.rehearsal import rehearse
 from probkv_vllm.cache.shard import Shard
-from probkv_vllm.cache.warmup import warm_up
 from probkv_vllm.engine import compat
 from probkv_vllm.engine.worker.memory import set_aside
 from probkv_vllm.kernels.layout import Logits
@@ -37,7 +37,7 @@ def test_profile_is_followed_by_a_replay_and_the_largest_evictions(tiny_llama, c
     )
 
     def evict(tokens, options):
-        warm_up(
+        rehearse(
             kernels.load("cpu"), Shard(GEOMETRY), torch.zeros(4, 32), Logits(1), tokens, options
         )
         events.append((options.proposal, options.scope, tokens))
@@ -54,7 +54,7 @@ def test_profile_is_followed_by_a_replay_and_the_largest_evictions(tiny_llama, c
         ("min_var_harmonic", "global", 1000),
         ("keydiff", "layer", 500),
     ]
-    assert "sets aside 3 MiB for scoring" in caplog.text
+    assert "sets aside 4 MiB for scoring" in caplog.text
 
 
 def test_sums_of_a_long_context_take_under_600_mebibytes_for_qwen3_4b():

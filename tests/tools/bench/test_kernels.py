@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from probkv_vllm.cli import main
 from probkv_vllm.engine.worker import native
 from probkv_vllm.kernels import cpu, gpu
+from probkv_vllm.kernels.gpu.interpreter import interpreting
 from probkv_vllm.kernels.layout import Logits
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.tools.bench import attention, eviction, pools, timing
 from probkv_vllm.tools.bench.attention import Workload
 from probkv_vllm.tools.bench.pools import Step
-from probkv_vllm.tools.doctor.interpreter import interpreting
 
 CPU = torch.device("cpu")
 SMALL = ["--device=cpu", "--requests=2", "--entries=256", "--megabytes=1", "--rounds=1"]
@@ -57,11 +57,10 @@ def test_every_contender_reads_as_many_distinct_entries(rows, queries, blocks, r
 
     kernels = SimpleNamespace(decode=spy, prefill=spy, score=None)
     contest = attention.Contest(kernels, CPU, (2, 3, 256), step, Workload(megabytes=1, run=run))
-    with patch.object(native, "native_prefill", lambda *_: native.NativePrefill("theirs", None)):
+    with patch.object(native.NativePrefill, "for_step", lambda *_: spy):
         contest.add_vllm()
-    with patch.object(native.NativePrefill, "__call__", lambda _, *operands: spy(*operands)):
-        for name in ("paged", "packed", "uneven", "chained", "vllm"):
-            dict(contest.contenders)[name]()
+    for name in ("paged", "packed", "uneven", "chained", "vllm"):
+        dict(contest.contenders)[name]()
     chain = max(-(-step.packed // run), 1)
     assert reads == [(16, 0), (16, 1), (16, 1), (16, chain), (64, 0)]
 

@@ -1,11 +1,8 @@
 """`probkv doctor`, as its user sees it."""
 
 import argparse
-import subprocess
-import sys
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
@@ -61,15 +58,11 @@ def test_a_kernel_that_raises_fails_and_the_rest_still_run(family, monkeypatch, 
     assert "ok      pack" in printed
 
 
-def test_the_interpreter_checks_our_kernels_and_vllms():
-    # In a process of its own, since vLLM decides once whether it has Triton.
-    script = "import sys, test_command; sys.exit(test_command.doctor('--interpret', '--quick'))"
-    here = Path(__file__).parent
-    done = subprocess.run([sys.executable, "-c", script], cwd=here, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert "Triton, interpreted" in done.stdout
-    assert "ok      evict, fused" in done.stdout
-    assert "ok      plain prefill, vLLM's Triton attention" in done.stdout
+def test_the_interpreter_checks_the_gpus_kernels(capsys):
+    assert doctor("--interpret", "--quick") == 0
+    printed = capsys.readouterr().out
+    assert "Triton, interpreted" in printed
+    assert "ok      evict, fused" in printed
 
 
 def test_compiling_prints_a_table(capsys):
@@ -77,7 +70,7 @@ def test_compiling_prints_a_table(capsys):
     assert "| decode | 4, " in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("excess", [{"spilled": 8}, {"shared": 65 * 1024}])
+@pytest.mark.parametrize("excess", [{"spilled": 8}, {"shared": 65 * 1024}, {"tensor_memory": 1024}])
 def test_compiling_fails_on_a_kernel_that_is_too_large(excess, monkeypatch, capsys):
     use = replace(compiling.Resources("decode", 4, 128, spilled=0, shared=0), **excess)
     monkeypatch.setattr(compiling, "compile_kernels", lambda *_: [use])

@@ -3,7 +3,6 @@
 import triton
 import triton.language as tl
 
-from probkv_vllm.kernels.gpu.addressing import vectors
 from probkv_vllm.kernels.gpu.evicting.tasks import (
     COUNT_ONE,
     Head,
@@ -18,6 +17,13 @@ from probkv_vllm.kernels.gpu.evicting.tasks import (
 )
 from probkv_vllm.kernels.gpu.evicting.threshold import DIGITS, threshold_of
 from probkv_vllm.kernels.gpu.records import at
+from probkv_vllm.kernels.gpu.slots import (
+    arena_places,
+    copy_entries,
+    log_weights_at,
+    origins_at,
+    slots_at,
+)
 
 LARGEST_LOG_WEIGHT = tl.constexpr(1e4)
 
@@ -48,13 +54,10 @@ def pack_kept(work: Round, shape: tl.constexpr) -> None:
         log_weights += tl.minimum(drawn * tuning.weight_power, LARGEST_LOG_WEIGHT)
         log_weights = tl.minimum(log_weights, tuning.max_log_weight)
 
-        arena = at(task.arena_blocks, tl.int64)
-        blocks = tl.load(arena + places // shape.packed_per_block, kept, other=0)
-        offsets = places % shape.packed_per_block
-        _copy(work.entries, sources, blocks * shape.slots_per_block + offsets, kept, shape)
-        tl.store(work.log_weights + blocks * shape.log_weights_stride + offsets, log_weights, kept)
-        origins = positions + COUNT_ONE
-        tl.store(work.origins + blocks * shape.origins_stride + offsets, origins, kept)
+        blocks, offsets = arena_places(at(task.arena_blocks, tl.int64), places, kept, shape)
+        copy_entries(work.entries, sources, slots_at(blocks, offsets, shape), kept, shape)
+        tl.store(log_weights_at(work.log_weights, blocks, offsets, shape), log_weights, kept)
+        tl.store(origins_at(work.origins, blocks, offsets, shape), positions + COUNT_ONE, kept)
     tl.store(at(task.lengths, tl.int64) + head.index, end - start)
 
 
@@ -68,14 +71,3 @@ def _run_start(
     above = tl.sum(tl.load(tallies, earlier, other=0), 0)
     taken = tl.minimum(tl.sum(tl.load(tallies + 1, earlier, other=0), 0), ties)
     return head.first_in_pool * tl.cast(task.keep, tl.int32) + above + taken, ties - taken
-
-
-@triton.jit
-def _copy(
-    entries: tl.tensor, sources: tl.tensor, targets: tl.tensor, live: tl.tensor, shape: tl.constexpr
-) -> None:
-    old, mask = vectors(entries + sources * (2 * shape.head_size), live, shape)
-    new, _ = vectors(entries + targets * (2 * shape.head_size), live, shape)
-    keys, values = tl.load(old, mask), tl.load(old + shape.head_size, mask)
-    tl.store(new, keys, mask)
-    tl.store(new + shape.head_size, values, mask)

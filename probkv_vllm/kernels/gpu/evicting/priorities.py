@@ -7,7 +7,6 @@ are relative to one another, so an fp8 pool's scales cancel.
 import triton
 import triton.language as tl
 
-from probkv_vllm.kernels.gpu.addressing import vectors
 from probkv_vllm.kernels.gpu.evicting.tasks import (
     TILE,
     Head,
@@ -21,6 +20,7 @@ from probkv_vllm.kernels.gpu.evicting.tasks import (
     tuning_of,
 )
 from probkv_vllm.kernels.gpu.records import at
+from probkv_vllm.kernels.gpu.slots import entries_at
 
 LEAST_PI = tl.constexpr(1e-10)
 LARGEST_SCORE = tl.constexpr(1e30)
@@ -42,7 +42,7 @@ def weigh(work: Round, shape: tl.constexpr) -> None:
         numbers = first + tl.arange(0, tile)
         live = numbers < head.entries
         slots, positions, _ = locate(work, task, head, numbers, live, shape)
-        sources, mask = vectors(work.entries + (2 * slots + 1) * shape.head_size, live, shape)
+        _keys, sources, mask = entries_at(work.entries, slots, live, shape)
         values = tl.load(sources, mask, other=0.0).to(tl.float32)
         norms = tl.sqrt_rn(tl.sum(values * values, 1))
 

@@ -6,6 +6,13 @@ import triton
 import triton.language as tl
 
 from probkv_vllm.kernels.gpu.records import at, record
+from probkv_vllm.kernels.gpu.slots import (
+    arena_places,
+    log_weights_at,
+    origins_at,
+    page_slots,
+    slots_at,
+)
 from probkv_vllm.planning.geometry import POSITION_BITS
 
 # For the passes that read a number, and not a vector, of each entry.
@@ -134,20 +141,18 @@ def locate(
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """The slots, positions and present log-weights of the head's entries with these numbers."""
     in_run = live & (numbers < head.run_length)
-    places = head.run_start + numbers
     chain = work.arenas + task.state * work.arenas_stride
-    old_blocks = tl.load(chain + places // shape.packed_per_block, in_run, other=0).to(tl.int64)
-    offsets = places % shape.packed_per_block
-    origins = tl.load(work.origins + old_blocks * shape.origins_stride + offsets, in_run, other=0)
-    log_weights = work.log_weights + old_blocks * shape.log_weights_stride + offsets
+    old_blocks, offsets = arena_places(chain, head.run_start + numbers, in_run, shape)
+    origins = tl.load(origins_at(work.origins, old_blocks, offsets, shape), in_run, other=0)
+    log_weights = log_weights_at(work.log_weights, old_blocks, offsets, shape)
 
     tail_start = tl.cast(task.tail_start, tl.int32)
     positions = tail_start + numbers - head.run_length
     pages = positions // shape.block_size - tail_start // shape.block_size
     blocks = tl.load(at(task.tail_blocks, tl.int64) + pages, live & ~in_run, other=0)
-    in_page = head.index * shape.block_size + positions % shape.block_size
+    paged = page_slots(blocks, head.index, positions, shape)
     return (
-        (old_blocks + blocks) * shape.slots_per_block + tl.where(in_run, offsets, in_page),
+        tl.where(in_run, slots_at(old_blocks, offsets, shape), paged),
         tl.where(in_run, origins.to(tl.int32) & (COUNT_ONE - 1), positions),
         tl.load(log_weights, in_run, other=0.0),
     )

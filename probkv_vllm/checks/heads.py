@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from probkv_vllm.checks.rows import Row
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.tools.doctor.rows import Row
 
-LAYERS, LAYER = 3, 1  # Only the middle layer is filled, so a stray read finds NaN on either side.
 STALE_BLOCK = 0  # Nobody owns it, and every table entry that must not be read names it.
 HUGE_LOG_WEIGHT = 1e4
-FP8_SCALES = (3.0, 5.0), (0.7, 1.3), (7.0, 9.0)  # of each layer's keys and values
+FP8_SCALES = (0.7, 1.3), (7.0, 9.0), (3.0, 5.0)  # of keys and values, from the filled layer on
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,11 @@ class Head:
         return sum(self.runs)
 
 
+def filled_layer(geometry: Geometry) -> int:
+    """Only the middle one is, so a stray read finds NaN on either side."""
+    return geometry.layers // 2
+
+
 def blank_pool(
     geometry: Geometry, blocks: int, dtype: torch.dtype, device: torch.device | str
 ) -> Pool:
@@ -39,7 +43,8 @@ def blank_pool(
 
 
 def pool_of(entries: Tensor, geometry: Geometry) -> Pool:
-    return Pool.over(entries, geometry, torch.tensor(FP8_SCALES, device=entries.device))
+    turns = (torch.arange(geometry.layers) - filled_layer(geometry)) % len(FP8_SCALES)
+    return Pool.over(entries, geometry, torch.tensor(FP8_SCALES)[turns].to(entries.device))
 
 
 def random_head(
@@ -79,10 +84,11 @@ def _divide(entries: int, segments: int, random: torch.Generator) -> list[int]:
 
 def chain_of(heads: list[Head], geometry: Geometry) -> Tensor:  # [segments, layers, kv_heads]
     """The lengths of all runs. Those of the other layers are never filled."""
-    lengths = torch.ones(len(heads[0].runs), LAYERS, len(heads), dtype=torch.int64)
-    lengths[:, LAYER] = torch.tensor([head.runs for head in heads]).T
-    # The layer starts near a block's end, so that even short runs cross a border.
-    lengths[:, 0, 0] += geometry.packed_per_block - 2 - LAYER * len(heads)
+    layer = filled_layer(geometry)
+    lengths = torch.ones(len(heads[0].runs), geometry.layers, len(heads), dtype=torch.int64)
+    lengths[:, layer] = torch.tensor([head.runs for head in heads]).T
+    if layer:  # It starts near a block's end, so that even short runs cross a border.
+        lengths[:, 0, 0] += geometry.packed_per_block - 2 - layer * len(heads)
     return lengths
 
 
@@ -92,18 +98,23 @@ def blocks_of(lengths: Tensor, geometry: Geometry) -> int:
     return geometry.packed_blocks(entries) + entries % 2
 
 
+def paged_positions(row: Row, block_size: int, window: int) -> tuple[Tensor, Tensor]:
+    """Those outside the hole, and which of them are in blocks that its queries see."""
+    positions = torch.cat([torch.arange(row.hole[0]), torch.arange(row.hole[1], row.length)])
+    return positions, positions >= row.first_seen(window) // block_size * block_size
+
+
 def store_paged(
     pool: Pool, table: Tensor, row: Row, heads: list[Head], free: Iterator[int], window: int
 ) -> None:
-    block_size, (start, end) = pool.geometry.block_size, row.hole
-    positions = torch.cat([torch.arange(start), torch.arange(end, row.length)])
-    seen = positions >= row.first_seen(window) // block_size * block_size
+    block_size, layer, start = pool.geometry.block_size, filled_layer(pool.geometry), row.hole[0]
+    positions, seen = paged_positions(row, block_size, window)
     positions = positions[seen]
     for page in (positions // block_size).unique().tolist():
         table[page] = next(free)
     for h, head in enumerate(heads):
         entries = torch.cat([head.keys, head.values], dim=1)
-        slots = (LAYER * len(heads) + h) * block_size + positions % block_size
+        slots = (layer * len(heads) + h) * block_size + positions % block_size
         paged = torch.cat([entries[:start], entries[start + head.packed :]])
         pool.entries[table[positions // block_size], slots] = paged[seen]
 
@@ -112,12 +123,12 @@ def store_packed(
     pool: Pool, chain: Tensor, row: Row, heads: list[Head], free: Iterator[int]
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Fill each arena, and yield its blocks and lengths."""
-    per_block = pool.geometry.packed_per_block
+    per_block, layer = pool.geometry.packed_per_block, filled_layer(pool.geometry)
     for segment, lengths in enumerate(chain):
         blocks = torch.tensor([next(free) for _ in range(blocks_of(lengths, pool.geometry))])
         for h, head in enumerate(heads):
             in_run = torch.arange(head.runs[segment])
-            indices = lengths[:LAYER].sum() + lengths[LAYER, :h].sum() + in_run
+            indices = lengths[:layer].sum() + lengths[layer, :h].sum() + in_run
             where = blocks[indices // per_block], indices % per_block
             run = row.hole[0] + sum(head.runs[:segment]) + in_run
             pool.entries[where] = torch.cat([head.keys[run], head.values[run]], dim=1)

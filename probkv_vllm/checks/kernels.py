@@ -1,18 +1,19 @@
 """Run one kernel on a case, and measure how far it is from the dense reference."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from probkv_vllm.estimator.reference import attention_map, corrected_attention, probe_map
+from probkv_vllm.checks.cases import Case
+from probkv_vllm.checks.heads import blank_pool
+from probkv_vllm.estimator.reference import attention_map, corrected_attention, probe_map, rotated
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import Pool
-from probkv_vllm.tools.doctor.cases import Case
-from probkv_vllm.tools.doctor.heads import blank_pool
 
 # A few roundings of the type: a GPU rounds the attention to it, and every kernel its output.
 TOLERANCES = {torch.float32: 2e-5, torch.float16: 2e-3, torch.bfloat16: 1.6e-2}
@@ -21,8 +22,7 @@ SMALLEST_PROBED = 1e-20  # A probe's result is checked relative to its size, dow
 UNTOUCHED = 77.0  # What `out` holds beforehand, and so afterwards in the other kernel's rows.
 
 
-@dataclass(frozen=True)
-class Result:
+class Result(NamedTuple):
     error: float
     """The largest |found − exact| / (1 + |exact|); for probes, the largest relative error; or for
     a copy the number of wrong bytes."""
@@ -33,24 +33,29 @@ class Result:
         return self.error <= self.tolerance  # False for NaN
 
 
+def only(**kernels: Any) -> Kernels:
+    return cast(Kernels, SimpleNamespace(**kernels))
+
+
 def check_write(kernels: Kernels, case: Case) -> Result:
-    found, exact = _blank_like(case.pool), _blank_like(case.pool)
-    geometry, device = case.pool.geometry, case.query.device
-    block_size, kv_heads = geometry.block_size, geometry.kv_heads
-    random = torch.Generator().manual_seed(0)
-    slots = torch.randperm(len(found.entries) * block_size, generator=random)[:37].to(device)
+    geometry, stored, device = case.pool.geometry, case.pool.entries.dtype, case.query.device
+    found, exact = (blank_pool(geometry, 3, stored, device) for _ in range(2))
+    block_size, random = geometry.block_size, torch.Generator().manual_seed(0)
+    slots = torch.randperm(3 * block_size, generator=random)[:37].to(device)
     slots[::5] = -1
-    fused = torch.randn(len(slots) + 2, 3 * kv_heads, geometry.head_size, generator=random)
-    fused[1] *= 2000  # past the range of e4m3
-    _, key, value = fused.to(case.query).chunk(3, dim=1)
+    # Far from the middle of two fp8 numbers, where GPUs differ, and some past the range of e4m3.
+    numbers = torch.randn(
+        len(slots) + 2, 3, geometry.kv_heads, geometry.head_size, generator=random
+    )
+    numbers = numbers.to(stored).float()
+    numbers[1] *= 2**11
+    scaled = numbers * torch.tensor([1, *_scales(case)])[:, None, None]
+    _, key, value = scaled.to(case.query).unbind(1)
     kernels.write(found, case.layer, key, value, slots)
 
-    live = (slots >= 0).nonzero()[:, 0]
-    pages = exact.entries.unflatten(1, (geometry.layers, kv_heads, block_size))[:, case.layer]
-    key_scale, value_scale = _scales(case)
-    entries = torch.cat([key.cpu().float() / key_scale, value.cpu().float() / value_scale], 2)
-    limits = torch.finfo(pages.dtype)
-    entries = entries.clamp(limits.min, limits.max).to(pages)
+    live, limits = (slots >= 0).nonzero()[:, 0], torch.finfo(stored)
+    entries = torch.cat(numbers.unbind(1)[1:], 2).clamp(limits.min, limits.max).to(exact.entries)
+    pages = exact.pages[:, case.layer]
     pages[slots[live] // block_size, :, slots[live] % block_size] = entries[live]
     return _compare_bytes(found, exact)
 
@@ -88,16 +93,18 @@ def check_score(kernels: Kernels, case: Case) -> Result:
 
 def check_probe(kernels: Kernels, case: Case, maximum: bool = False) -> Result:
     probing = replace(case.probing, sums=case.probing.sums.clone(), maximum=maximum)
-    kernels.probe(case.pool, case.layer, case.query, case.probes, case.batch, case.logits, probing)
+    kernels.probe(case.pool, case.layer, case.query, case.rotary, case.batch, case.logits, probing)
 
-    exact = case.probing.sums.cpu().double()
+    exact, probes = case.probing.sums.cpu().double(), case.query.cpu()
+    if case.rotary:
+        probes = rotated(probes, case.rotary.angles.cpu(), case.rotary.neox).float().to(probes)
     for r, first, start, end, copy_start, column in probing.tasks.tolist():
         tokens = slice(first, int(case.batch.query_starts[r + 1]))
         for h, head in enumerate(case.heads[r]):
             shift = len(head.keys) - case.rows[r].length  # from a position in the tail to its entry
             p = probe_map(
                 **_operands(case, r, tokens, h),
-                probes=_queries(replace(case, query=case.probes), tokens, h),
+                probes=_queries(replace(case, query=probes), tokens, h),
                 segment=slice(start + shift, end + shift),
                 copy_start=copy_start + shift,
             ).flatten(0, 1)
@@ -193,10 +200,6 @@ def _outputs(case: Case, rows: range) -> tuple[Tensor, Tensor]:
                 **_operands(case, r, own, h), values=values, window=case.logits.window
             )
     return found, exact
-
-
-def _blank_like(pool: Pool) -> Pool:
-    return blank_pool(pool.geometry, len(pool.entries), pool.entries.dtype, pool.entries.device)
 
 
 def _filled_slots(pool: Pool) -> Tensor:  # [3, at most 50]

@@ -1,11 +1,7 @@
-"""Triton's interpreter for the length of a `with` block, with bfloat16 and fp8 that work.
-
-`TRITON_INTERPRET` would have to be set before anything imports Triton, would last as long as the
-process, and would pass to its children. Here the same kernels can be interpreted, then compiled.
-"""
+"""Triton's interpreter, with bfloat16 and fp8 that work, and with cheaper calls."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 from unittest.mock import patch
@@ -29,14 +25,26 @@ _stock_dot, _stock_cast = InterpreterBuilder.create_dot, InterpreterBuilder.cast
 
 @contextmanager
 def interpreting() -> Iterator[None]:
-    """Run every Triton kernel on the CPU."""
-    with (
-        patch.multiple(JITFunction, run=_launch, __call__=_call),
-        patch.multiple(GridExecutor, __call__=_execute),
-        patch.multiple(InterpreterBuilder, create_dot=_dot, cast_impl=_cast, create_fp_to_fp=_cast),
-        np.errstate(all="ignore"),  # Masked lanes may divide 0 by 0, as they do on a GPU.
-    ):
+    """Run every Triton kernel on the CPU, for the length of a `with` block.
+
+    `TRITON_INTERPRET` would have to be set before anything imports Triton, would last as long as
+    the process, and would pass to its children. Here a kernel can be interpreted, then compiled.
+    """
+    with patch.multiple(JITFunction, run=_launch, __call__=_call), mend():
         yield
+
+
+def mend() -> ExitStack:
+    """Until the result is closed. A process under `TRITON_INTERPRET` needs only this."""
+    patches = ExitStack()
+    for owner, methods in {
+        GridExecutor: {"__call__": _execute},
+        # Triton's own call prepares all of `tl` again, which takes longer than most functions do.
+        InterpretedFunction: {"__call__": _call},
+        InterpreterBuilder: {"create_dot": _dot, "cast_impl": _cast, "create_fp_to_fp": _cast},
+    }.items():
+        patches.enter_context(patch.multiple(owner, **methods))
+    return patches
 
 
 def _launch(kernel: JITFunction, *args: Any, **kwargs: Any) -> None:
@@ -47,12 +55,13 @@ def _execute(executor: GridExecutor, *args: Any, **kwargs: Any) -> None:
     # A launch prepares `tl` for interpreting, but `tl.max` and its kin are written in `tl.core`.
     core = _patch_lang(tl.max.fn)
     try:
-        _stock_execute(executor, *args, **kwargs)
+        with np.errstate(all="ignore"):  # Masked lanes may divide 0 by 0, as they do on a GPU.
+            _stock_execute(executor, *args, **kwargs)
     finally:
         core.restore()
 
 
-def _call(function: JITFunction, *args: Any, **kwargs: Any) -> Any:
+def _call(function: JITFunction | InterpretedFunction, *args: Any, **kwargs: Any) -> Any:
     return _interpreted(function.fn).rewrite()(*args, **kwargs)
 
 

@@ -18,6 +18,9 @@ class Shape:
     fp8: torch.dtype | None = None
     images: bool = False  # whether prefills have bidirectional spans
     drafts: int = 0  # in each decode row
+    layers: int = 3
+    spare_slots: int = 0
+    scale: float | None = None  # by default, 1 / sqrt(head_size)
 
 
 class Probed(NamedTuple):
@@ -65,6 +68,10 @@ class Row:
         if not window:
             return 0
         return max(0, min([self.length - self.queries + 1 - window, *(s for s, _ in self.spans)]))
+
+
+# Decodes, one of them packed, and then prefills that mostly end within a page.
+PLAIN_ROWS = (Row(1, 40, (0, 33), (5,)), Row(1, 7), Row(21, 21), Row(1, 70), Row(9, 48), Row(5, 99))
 
 
 def awkward_rows(block: int) -> list[Row]:

@@ -1,29 +1,30 @@
 """Seeded steps that are as awkward as the layout allows, each with a dense copy of its entries."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
-from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Probing, Scoring
-from probkv_vllm.planning.geometry import Geometry, ceil_div
-from probkv_vllm.tools.doctor.heads import (
-    LAYER,
-    LAYERS,
+from probkv_vllm.checks.heads import (
     STALE_BLOCK,
     Head,
     blank_pool,
     blocks_of,
     chain_of,
+    filled_layer,
+    paged_positions,
     pool_of,
     random_head,
     sharing,
     store_packed,
     store_paged,
 )
-from probkv_vllm.tools.doctor.rows import Row, Shape, adapted, awkward_rows
+from probkv_vllm.checks.rows import Row, Shape, adapted, awkward_rows
+from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Probing, Scoring
+from probkv_vllm.kernels.rotary import Rotary
+from probkv_vllm.planning.geometry import Geometry, ceil_div
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Case:
     batch: Batch
     logits: Logits
     scoring: Scoring
-    probes: Tensor
     probing: Probing
+    rotary: Rotary | None = None
 
 
 def build(
@@ -54,7 +55,9 @@ def build(
     rows = [adapted(row, shape, r < decodes) for r, row in enumerate(rows)]
     random = torch.Generator().manual_seed(seed)
     kv_heads, size, stored = shape.kv_heads, shape.head_size, shape.fp8 or dtype
-    geometry = Geometry(LAYERS, kv_heads, size, shape.block_size, stored.itemsize, kv_heads)
+    geometry = Geometry(
+        shape.layers, kv_heads, size, shape.block_size, stored.itemsize, kv_heads, shape.spare_slots
+    )
     heads = [[random_head(row, h, size, stored, random) for h in range(kv_heads)] for row in rows]
     for r, row in enumerate(rows):
         if row.shares:
@@ -65,7 +68,9 @@ def build(
     chains = [chain_of(own, geometry) for own in heads]
     arena_width = max(sum(blocks_of(lengths, geometry) for lengths in chain) for chain in chains)
     arena_blocks = sum(blocks_of(lengths, geometry) for chain in chains for lengths in chain)
-    blocks = 1 + len(rows) * width + arena_blocks
+    paged = (paged_positions(row, shape.block_size, shape.window) for row in rows)
+    pages = sum(len((positions[seen] // shape.block_size).unique()) for positions, seen in paged)
+    blocks = 1 + pages + arena_blocks
     free = iter((1 + torch.randperm(blocks - 1, generator=random)).tolist())
     pool = blank_pool(geometry, blocks, stored, "cpu")
     table = torch.full((len(rows), width + 3), STALE_BLOCK, dtype=torch.int32)
@@ -102,21 +107,33 @@ def build(
     # As in vLLM, the queries are a slice of the fused projection.
     tokens = max(starts[-1], decodes * batch.decode_queries)
     fused = 2 * torch.randn(tokens, kv_heads * (shape.group + 2), size, generator=random)
+    scale = shape.scale or size**-0.5
+    fused *= size**-0.5 / scale  # Whatever the scale, the logits are a few units apart.
     query = fused.to(device, dtype)[:, : kv_heads * shape.group]
     pool = pool_of(pool.entries.to(device), geometry)
     # From most of a query's attention to next to none, and in the model's type.
     sinks = torch.linspace(7, -2, kv_heads * shape.group).to(device, dtype).float()
-    logits = Logits(size**-0.5, shape.softcap, shape.window, sinks if shape.sinks else None)
-    scoring = _scoring(rows, starts, kv_heads, device, random)
-    probes = (2 * torch.randn(query.shape, generator=random)).to(device, dtype)
-    probing = _probing(rows, starts, kv_heads, device, random)
-    return Case(shape, rows, heads, pool, LAYER, query, batch, logits, scoring, probes, probing)
+    logits = Logits(scale, shape.softcap, shape.window, sinks if shape.sinks else None)
+    sums = (
+        _scoring(rows, starts, geometry, device, random),
+        _probing(rows, starts, geometry, device, random),
+    )
+    case = Case(shape, rows, heads, pool, filled_layer(geometry), query, batch, logits, *sums)
+    return with_rotary(case, size, neox=True)
+
+
+def with_rotary(case: Case, rotary_dim: int, neox: bool) -> Case:
+    """Cosines and sines are eighths. Their products with 16 bits are exact in float32, so that
+    every kernel rounds a probe just as the reference does."""
+    random = torch.Generator().manual_seed(0)
+    angles = torch.randint(-8, 9, (len(case.query), rotary_dim), generator=random) / 8
+    return replace(case, rotary=Rotary(angles.to(case.query.device), neox))
 
 
 def _scoring(
     rows: Sequence[Row],
     starts: list[int],
-    kv_heads: int,
+    geometry: Geometry,
     device: torch.device | str,
     random: torch.Generator,
 ) -> Scoring:
@@ -130,7 +147,7 @@ def _scoring(
     return Scoring(
         tasks=torch.tensor(tasks, dtype=torch.int64, device=device).view(-1, 4),
         query_weights=(0.1 + torch.rand(starts[-1], generator=random)).to(device),
-        sums=torch.zeros(LAYERS, kv_heads, column, device=device),
+        sums=torch.zeros(geometry.layers, geometry.kv_heads, column, device=device),
         max_queries=max(row.scored for row in rows),
         max_columns=max(widths, default=0),
     )
@@ -139,7 +156,7 @@ def _scoring(
 def _probing(
     rows: Sequence[Row],
     starts: list[int],
-    kv_heads: int,
+    geometry: Geometry,
     device: torch.device | str,
     random: torch.Generator,
 ) -> Probing:
@@ -151,7 +168,7 @@ def _probing(
         for (r, (probes, *positions)), first in zip(probed.items(), firsts, strict=True)
     ]
     # As if from an earlier call: most are tiny, and some are more than this one will find.
-    sums = torch.rand(LAYERS, kv_heads, columns, generator=random) ** 16
+    sums = torch.rand(geometry.layers, geometry.kv_heads, columns, generator=random) ** 16
     return Probing(
         tasks=torch.tensor(tasks, dtype=torch.int64, device=device).view(-1, 6),
         sums=sums.to(device),
