@@ -30,8 +30,9 @@ OPERATOR_OPTIONS = {
 }
 # The large servers run before the shared ones have filled the memory, and no slow module is last.
 FIRST_GROUPS = (
-    *("servers", "large", "test_speculation", "test_compiled", "test_families", "test_install"),
-    *("test_gpu_runner", "test_gpu_compile", "test_outside", "test_offline", "test_fp8_and_sleep"),
+    *("servers", "large", "test_speculation", "test_triton", "test_compiled", "test_families"),
+    *("test_install", "test_gpu_runner", "test_gpu_compile", "test_outside", "test_offline"),
+    "test_fp8_and_sleep",
 )
 
 

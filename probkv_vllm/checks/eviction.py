@@ -18,7 +18,9 @@ from probkv_vllm.planning.geometry import POSITION_BITS, Geometry
 from probkv_vllm.protocol.orders import Evict, Score
 
 _TOKENS, _KEPT = 96, 40
-_OPTIONS = Options(proposal="echo", window_mix=0.5, scope="global", keep_first=2, keep_last=2)
+_OPTIONS = Options(
+    proposal="echo", window_mix=0.5, pooling=1, scope="global", keep_first=2, keep_last=2
+)
 _NEAR_TIES = 0.01  # The share of the entries that rounding may decide.
 _LOG_WEIGHT_TOLERANCE = 1e-3
 
@@ -37,7 +39,8 @@ def check_eviction(kernels: Kernels, like: Pool, fused: bool) -> Result:
 
     exact = _prefilled(geometry, dtype, order.tail_blocks, len(ids))
     found = pool_of(exact.entries.to(like.entries.device, copy=True), geometry)
-    ours = _evict(kernels, found, order, fused)
+    # With no kernels, an eviction that should be fused cannot pass by going through torch.
+    ours = _evict(only() if fused else kernels, found, order, fused)
     theirs = _evict(only(norms=_norms, pack=_pack), exact, order, fused=False)
     alike = sum(
         abs(ours[key][0] - log_weight) <= _LOG_WEIGHT_TOLERANCE and ours[key][1] == entry

@@ -94,7 +94,7 @@ class ArenaTables:
         heads = (states, geometry.layers, geometry.kv_heads)
         # Triton would compile its kernels anew for a stride that is not a multiple of 16.
         runs = (*heads, 8 * ceil_div(segments, 8), 2)
-        shapes = (states, 2), (states,), heads, runs, (states, 16 * ceil_div(arena_blocks, 16))
+        shapes = (states, 2), (states,), heads, runs, (states, 16 * (arena_blocks // 16 + 1))
         holes, counts, lengths, ends, arenas = (
             torch.zeros(each, dtype=torch.int32, device=device) for each in shapes
         )

@@ -45,7 +45,8 @@ def start(logs, pytestconfig):
         with running(model, *arguments, env=env, log=logs / f"{name}.log") as server:
             assert not gpu_runner or _new_specialisations(server)
             yield server
-            assert not gpu_runner or _new_specialisations(server) == []
+            new = gpu_runner and _new_specialisations(server)
+            assert not new, "\n".join(new)
 
     return start
 

@@ -24,16 +24,17 @@ ONE_IMAGE = '--limit-mm-per-prompt={"image": 1, "video": 0}'
 needs_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="float32 recurrent layers")
 
 
-def assert_a_mixed_batch_matches(api, reference=None, tokens=4, **inputs):
+def assert_a_mixed_batch_matches(api, reference=None, tokens=4, block=16, **inputs):
     """Plain, in segments, and under a cap that evicts while it decodes."""
     reference = reference or api.model
     asked = [
         (random_tokens(45, seed=1), None),
-        (random_tokens(70, seed=2), UNCAPPED | {"segment": 32}),
+        (random_tokens(4 * block + 6, seed=2), UNCAPPED | {"segment": 2 * block}),
         (random_tokens(64 - tokens // 2, seed=3), CAPPED),
     ]
     answers = all_at_once(3, lambda i: api.generate(*asked[i], tokens))
-    assert [answer.report["evictions"] for answer in answers[1:]] in ([2, 1], [3, 1])
+    assert answers[1].report["evictions"] >= 2, answers[1].report
+    assert answers[2].report["evictions"] == 1
     for (prompt, _), answer in zip(asked, answers, strict=True):
         replay.assert_matches(reference, prompt, answer, **inputs)
     if not inputs:
@@ -82,7 +83,7 @@ def test_drafts_beside_recurrent_layers(start, tmp_path, method):
     config |= {"prompt_lookup_min": 1, "prompt_lookup_max": 3} if method == "ngram" else {}
     arguments = [ONE_IMAGE, "--block-size=32", "--speculative-config", json.dumps(config)]
     with start(f"triton-hybrid-{method}", model, *arguments, gpu_runner=True) as api:
-        assert_a_mixed_batch_matches(api, tokens=12)
+        assert_a_mixed_batch_matches(api, tokens=12, block=32)
         assert_drafts_were_both_accepted_and_rejected(api)
 
 
@@ -91,7 +92,7 @@ def test_drafts_beside_recurrent_layers(start, tmp_path, method):
 def test_recurrent_layers_and_images_under_mrope(start, tmp_path):
     model = families.save("qwen3_5", tmp_path)
     with start("triton-qwen3_5", model, ONE_IMAGE, "--block-size=32", gpu_runner=True) as api:
-        assert_a_mixed_batch_matches(api)
+        assert_a_mixed_batch_matches(api, block=32)
         assert_an_image_matches(api)
 
 

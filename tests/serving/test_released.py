@@ -1,4 +1,7 @@
-"""Reports that the server at commit 6fe102a gave, for the tiny Qwen3 and seeded prompts."""
+"""Reports that the server at commit 6fe102a gave, for seeded prompts and the tiny Qwen3.
+
+Its keys all have one length, so rounding would rank them. The report for `knorm` is the Llama's.
+"""
 
 import json
 from pathlib import Path
@@ -11,9 +14,10 @@ RECORDED = Path(__file__).with_name("released_reports.jsonl").read_text().splitl
 
 
 @pytest.mark.parametrize("number", range(len(RECORDED)))
-def test_options_of_a_released_report_keep_the_same_entries(server, number):
+def test_options_of_a_released_report_keep_the_same_entries(server, default_server, number):
     recorded = json.loads(RECORDED[number])
+    api = default_server if recorded.get("model") == "llama" else server
     then, prompt = recorded["report"], random_tokens(recorded["prompt_tokens"], seed=90)
-    now = server.generate(prompt, then["options"], 1).report
+    now = api.generate(prompt, then["options"], 1).report
     assert then["options"].items() <= now["options"].items()
     assert {key: now[key] for key in then} == then | {"options": now["options"]}

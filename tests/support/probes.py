@@ -1,6 +1,6 @@
 """The scores of echo, replay and KVzip, from their definitions and transformers' own tensors."""
 
-from itertools import pairwise
+from itertools import pairwise, repeat
 
 import torch
 from transformers import AutoTokenizer
@@ -50,8 +50,10 @@ def scores(model, prompt, report, first, end, images=()):
         tokens, copy = prompt[:end] + words + prompt[first - quoted : end], slice(end, None)
     positions, by_layer = _positions(model, tokens, images), []
     distances = positions[first:end].max() + 25 - positions
-    for query, *rest in _layers(model, tokens, report, first, images):
-        probes = _moved(model, query, distances) if proposal == "echo" else query
+    rotates = getattr(replay.load(model).config, "no_rope_layers", repeat(True))  # 1 is for RoPE.
+    layers = _layers(model, tokens, report, first, images)
+    for (query, *rest), has_rope in zip(layers, rotates, strict=False):
+        probes = _moved(model, query, distances) if proposal == "echo" and has_rope else query
         by_layer.append(_score(query, *rest, probes, first, end, copy, proposal))
     return torch.stack(by_layer)
 

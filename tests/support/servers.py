@@ -1,5 +1,8 @@
 """A running `vllm serve`, as the tests talk to it."""
 
+import os
+import subprocess
+import sys
 import time
 from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from io import BytesIO
+from pathlib import Path
 
 import openai
 import requests
@@ -18,6 +22,7 @@ from tests.support.forking import Fork
 
 FORKED = {"OMP_NUM_THREADS": "1", "VLLM_WORKER_MULTIPROC_METHOD": "fork"}
 """With one thread a CPU's engine can be forked, and shares the frontend's imports and memory."""
+_ROOT = Path(__file__).parents[2]
 
 
 @dataclass(frozen=True)
@@ -132,6 +137,17 @@ def running(model, *arguments, log, api_key=None, env=None, **options):
         serve(model, arguments, env=env, log=output, timeout=900, **options) as url,
     ):
         yield Server(url, model, api_key or "none")
+
+
+def run_module(name, *arguments, cwd, env):
+    """`python -m`, for a program that uses vLLM. It must succeed."""
+    popen, log = Fork if can_fork(env) else subprocess.Popen, cwd / "output.log"
+    env = os.environ | env
+    env["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_ROOT), env.get("PYTHONPATH")]))
+    with log.open("wb") as output:
+        command = [sys.executable, "-m", name, *arguments]
+        program = popen(command, env=env, cwd=cwd, stdout=output, stderr=output)
+        assert program.wait(900) == 0, log.read_text()[-9000:]
 
 
 def watch(server, send, *names):

@@ -1,5 +1,7 @@
 """A worker extension that notes each form in which Triton would compile a kernel of ours."""
 
+from collections import defaultdict
+from difflib import ndiff
 from functools import cache
 
 from triton.backends.compiler import GPUTarget
@@ -7,7 +9,7 @@ from triton.compiler import make_backend
 from triton.runtime.interpreter import InterpretedFunction
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
-_seen, _new = set(), []
+_seen, _new = defaultdict(set), []
 
 
 class Specialisations:
@@ -26,13 +28,19 @@ def _binder(kernel):
     return create_function_from_signature(kernel.signature, kernel.params, backend)
 
 
+def _changes(old, new):
+    return " ".join(f"[{i}] {w}" for i, w in enumerate(ndiff(old, new)) if w[0] in "+-")
+
+
 def _noting(run):
     def noted(kernel, *args, grid, warmup, **kwargs):
         if kernel.fn.__module__.startswith("probkv_vllm."):
             _, *key = _binder(kernel)(*args, **kwargs)
-            if (form := f"{kernel.fn.__name__}: {key}") not in _seen:
-                _seen.add(form)
-                _new.append(form)
+            name, form = kernel.fn.__name__, tuple(str(key).split())
+            if form not in _seen[name]:
+                changes = (_changes(known, form) for known in _seen[name])
+                _new.append(f"{name}: {min(changes, key=len, default='its first')}")
+                _seen[name].add(form)
         return run(kernel, *args, grid=grid, warmup=warmup, **kwargs)
 
     return noted

@@ -47,7 +47,7 @@ class Echo:
         for row in rows:
             segment = slice(row.tokens.start, row.tokens.stop)
             distances[segment] = positions[segment].max() + 1 + GAP - positions[segment]
-        return distances if self.mrope else upload(distances, device)
+        return distances if isinstance(distances, Tensor) else upload(distances, device)
 
 
 def verify(runner: Any, layers: list[Attention]) -> Echo | None:

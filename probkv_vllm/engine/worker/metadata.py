@@ -108,7 +108,7 @@ class MetadataBuilder(AttentionMetadataBuilder):
         if compresses:
             self.tables = new_tables(vllm_config, geometry, device)
         else:
-            self.tables = ArenaTables.empty(1, 16, geometry, device)
+            self.tables = ArenaTables.empty(1, 1, geometry, device)
         self._states = torch.zeros(requests, dtype=torch.int32, device=device)
         self._most_queries = vllm_config.uniform_decode_query_len
         self.rows: Rows | None = None

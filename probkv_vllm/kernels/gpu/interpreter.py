@@ -37,12 +37,13 @@ def interpreting() -> Iterator[None]:
 def mend() -> ExitStack:
     """Until the result is closed. A process under `TRITON_INTERPRET` needs only this."""
     patches = ExitStack()
-    for owner, methods in {
+    mended: dict[type, dict[str, Any]] = {
         GridExecutor: {"__call__": _execute},
         # Triton's own call prepares all of `tl` again, which takes longer than most functions do.
         InterpretedFunction: {"__call__": _call},
         InterpreterBuilder: {"create_dot": _dot, "cast_impl": _cast, "create_fp_to_fp": _cast},
-    }.items():
+    }
+    for owner, methods in mended.items():
         patches.enter_context(patch.multiple(owner, **methods))
     return patches
 

@@ -1,25 +1,30 @@
 """Runs requests through vLLM's GPU model runner and our Triton kernels, and saves what came out.
 
 A script, because Triton chooses its interpreter when vLLM is first imported. Without a GPU, decode
-steps go through a stand-in for a CUDA graph.
+steps go through a stand-in for a CUDA graph, and plain prefills through one for FlashAttention.
 """
 
 import json
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
+import pytest
 import torch
 from triton.runtime.interpreter import GridExecutor
 from vllm import LLM, SamplingParams
 from vllm.config import CUDAGraphMode
 from vllm.forward_context import set_forward_context
 from vllm.platforms import current_platform
+from vllm.utils import gpu_sync_debug
 from vllm.v1.worker.gpu.cudagraph_utils import BatchExecutionDescriptor, prepare_inputs_to_capture
 
 from probkv_vllm.cache.eviction import Evictor
 from probkv_vllm.cache.fused import FusedEvictor
-from probkv_vllm.engine.worker.native import NativePrefill
+from probkv_vllm.engine.worker import native
+from probkv_vllm.engine.worker.replay import Replayer
+from probkv_vllm.kernels.gpu.decode_scoring import DecodeScorer
+from tests.support import flash_attention
 
 ROWS = 6
 # The model's own tensors. A real graph fixes their addresses itself.
@@ -125,18 +130,32 @@ def _pool(dtype):
     return share | (fixed | {"kv_cache_memory_bytes": 2**24} if dtype == "float32" else {})
 
 
-def _count_calls(owner, name, calls):
+def _pretend_to_have_a_gpu():
+    """With FlashAttention for float32, and a check for waits that has nothing to find."""
+    patch = pytest.MonkeyPatch()
+    flash_attention.stand_in(patch, version=3)
+    patch.setattr(native, "_flash_version", lambda *_: 3)
+    patch.setattr(gpu_sync_debug, "_SYNC_CHECK_MODE", "error")
+    patch.setattr(gpu_sync_debug, "_sync_check_enabled", True)
+    patch.setattr(torch.cuda, "get_sync_debug_mode", lambda: 0)
+    patch.setattr(torch.cuda, "set_sync_debug_mode", lambda mode: None)
+
+
+def _note_calls(owner, name, calls):
+    """For each, whether vLLM would have caught the host waiting for the device."""
     function = getattr(owner, name)
 
-    def counted(*args, **kwargs):
-        calls[name] += 1
+    def noted(*args, **kwargs):
+        calls[owner.__name__].append(gpu_sync_debug._active_check_mode() == "error")
         return function(*args, **kwargs)
 
-    setattr(owner, name, counted)
+    setattr(owner, name, noted)
 
 
 def main(model, dtype, requests_file, results_file):
     requests = json.loads(Path(requests_file).read_text())
+    if not torch.cuda.is_available():
+        _pretend_to_have_a_gpu()
     llm = LLM(
         model,
         attention_backend="probkv",
@@ -153,11 +172,13 @@ def main(model, dtype, requests_file, results_file):
             layer.fill_(torch.nan)
         graph = None if torch.cuda.is_available() else PretendGraph(runner)
 
-    calls, ((group,),) = Counter(), runner.attn_groups
-    native = group.get_metadata_builder()._native
-    _count_calls(Evictor, "run", calls)
-    _count_calls(FusedEvictor, "evict", calls)
-    _count_calls(NativePrefill, "__call__", calls)
+    calls, ((group,),) = defaultdict(list), runner.attn_groups
+    flash = group.get_metadata_builder()._group.native
+    _note_calls(Evictor, "run", calls)
+    _note_calls(FusedEvictor, "evict", calls)
+    _note_calls(Replayer, "run", calls)
+    _note_calls(DecodeScorer, "score", calls)
+    _note_calls(native.NativePrefill, "for_step", calls)
 
     scorer = group.get_metadata_builder()._scorer
     replay, scored_in_graph = runner.cudagraph_manager.run_fullgraph, []
@@ -191,10 +212,10 @@ def main(model, dtype, requests_file, results_file):
         "classes": [
             kind.__name__ for each in (runner, core.scheduler) for kind in type(each).__mro__
         ],
-        "native": {"name": native and native.name, "calls": calls["__call__"]},
+        "native": flash and flash.name,
+        "calls": calls,
         "replays": len(scored_in_graph),
         "replays_that_score": sum(scored_in_graph),
-        "evictions": {"torch": calls["run"], "fused": calls["evict"]},
         "extensible": getattr(runner, "extensible_kv_cache", None) is not None,
         "graph": graph and {"rows": sorted(graph.rows), "launches": list(graph.launches.items())},
     }

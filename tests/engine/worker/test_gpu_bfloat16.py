@@ -27,7 +27,7 @@ def mean_error(model, prompt, answer, reports):
 
 def test_it_ran_as_vllm_does_by_default(results):
     assert results["extensible"]
-    assert results["native"]["name"].startswith("FlashAttention") and results["native"]["calls"]
+    assert results["native"].startswith("FlashAttention") and results["calls"]["NativePrefill"]
     assert results["replays"] >= 12
 
 

@@ -1,17 +1,13 @@
 """vLLM's GPU model runner with the Triton kernels: on a GPU, or else in Triton's interpreter."""
 
 import json
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 import torch
 
 from tests.support import probes, replay
 from tests.support.models import random_tokens
-from tests.support.servers import Answer
+from tests.support.servers import FORKED, Answer, run_module
 
 DOCUMENT = random_tokens(41, seed=1)
 SHARED = {"ratio": 0.6, "preset": "recent", "evict_at": 41, "evict_from": 16, "report": "entries"}
@@ -34,16 +30,10 @@ ON_GPU = torch.cuda.is_available()
 
 def run_requests(model, dtype, folder):
     (folder / "requests.json").write_text(json.dumps(REQUESTS))
-    env = os.environ | {"VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
-    if ON_GPU:
-        env["VLLM_GPU_SYNC_CHECK"] = "error"
-    else:
-        # The last lets vLLM's own kernel take float32's plain prefills, as it takes other types'.
-        env |= {"TRITON_INTERPRET": "1", "CUDA_VISIBLE_DEVICES": "", "TRITON_F32_DEFAULT": "ieee"}
-    script = Path(__file__).with_name("gpu_runner.py")
-    command = [sys.executable, script, model, dtype, "requests.json", "results.json"]
-    run = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=900)
-    assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-6000:]
+    env = {"VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
+    env |= {"VLLM_GPU_SYNC_CHECK": "error"} if ON_GPU else FORKED | {"TRITON_INTERPRET": "1"}
+    script = "tests.engine.worker.gpu_runner"
+    run_module(script, model, dtype, "requests.json", "results.json", cwd=folder, env=env)
     return json.loads((folder / "results.json").read_text())
 
 
@@ -62,12 +52,19 @@ def test_decodes_that_score_replay_the_graph(results):
 
 
 def test_only_the_papers_sampler_evicts_in_torch(results):
-    assert results["evictions"]["torch"] == 1
-    assert results["evictions"]["fused"] >= 5
+    assert len(results["calls"]["Evictor"]) == 1
+    assert len(results["calls"]["FusedEvictor"]) >= 5
 
 
-def test_float32_goes_to_vllms_attention_only_where_that_is_exact(results):
-    assert bool(results["native"]["calls"]) != ON_GPU
+def test_vllms_check_for_waits_covers_all_but_an_eviction_in_torch(results):
+    checked = {name: set(calls) for name, calls in results["calls"].items()}
+    assert checked["FusedEvictor"] == checked["Replayer"] == checked["DecodeScorer"] == {True}
+    assert checked["Evictor"] == {False}
+
+
+@pytest.mark.skipif(ON_GPU, reason="the real one takes no float32")
+def test_plain_prefills_go_to_flash_attention(results):
+    assert results["calls"]["NativePrefill"]
 
 
 def test_mixed_batch_matches_transformers(results, tiny_llama):
