@@ -34,7 +34,8 @@ test: lint tools
 test-gpu: export PATH := $(abspath $(BIN)):$(PATH)
 test-gpu: install
 	$(GPU_PYTEST) --numprocesses 3 --dist loadfile -k 'not 2_to_the_31' \
-		tests/engine/worker/test_gpu_runner.py tests/kernels tests/cache/test_fused.py \
+		tests/engine/worker/test_gpu_runner.py tests/models/test_triton.py \
+		tests/kernels tests/cache/test_fused.py \
 		tests/tools/doctor/test_command.py::test_it_names_the_machine_and_passes
 	$(GPU_PYTEST) -k 'test_gpu_bfloat16 or test_soak or 2_to_the_31' \
 		tests/engine/worker/test_gpu_bfloat16.py tests/serving/test_soak.py tests/kernels

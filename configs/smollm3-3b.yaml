@@ -1,0 +1,13 @@
+# SmolLM3 3B on one GPU of 16 GB or more.
+model: HuggingFaceTB/SmolLM3-3B
+attention-backend: probkv
+max-model-len: 32768
+
+additional-config:
+  probkv:
+    # With no default, only the requests that ask are compressed.
+    presets:
+      light: {ratio: 0.5}
+      tight: {ratio: 0.75}
+      # A reasoning trace can outgrow its prompt, and only rolling eviction compresses it.
+      capped: {max_entries: 4096}
