@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -125,7 +126,7 @@ def store_packed(
     """Fill each arena, and yield its blocks and lengths."""
     per_block, layer = pool.geometry.packed_per_block, filled_layer(pool.geometry)
     for segment, lengths in enumerate(chain):
-        blocks = torch.tensor([next(free) for _ in range(blocks_of(lengths, pool.geometry))])
+        blocks = torch.tensor([*islice(free, blocks_of(lengths, pool.geometry))], dtype=torch.int64)
         for h, head in enumerate(heads):
             in_run = torch.arange(head.runs[segment])
             indices = lengths[:layer].sum() + lengths[layer, :h].sum() + in_run

@@ -4,6 +4,7 @@ import random
 import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from threading import Event
@@ -55,10 +56,15 @@ class Job:
             list(zip(range(after_lines), response.iter_lines(), strict=False))
 
 
-def _resident_bytes(server):
-    port = server.url.rpartition(":")[2]
-    (frontend,) = [each for each in psutil.Process().children() if port in each.cmdline()]
-    return sum(each.memory_info().rss for each in (frontend, *frontend.children(recursive=True)))
+def _processes(server):
+    """A forked engine may listen too."""
+    port, found = int(server.url.rpartition(":")[2]), set()
+    for each in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            if any(own.laddr.port == port for own in each.net_connections("tcp")):
+                found |= {each, *each.children(recursive=True)}
+    assert len(found) >= 2
+    return found
 
 
 def _longest_pause(server, finished):
@@ -81,6 +87,7 @@ def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
         (chance.randrange(len(jobs)), chance.choice([0, 6]) if chance.random() < 1 / 6 else None)
         for _ in range(count)
     ]
+    processes = _processes(server)
     resident, preempted = [], server.metric("vllm:num_preemptions_total")
 
     def client(visit):
@@ -88,7 +95,7 @@ def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
         if patience is not None:
             return jobs[number].hang_up(server, patience)
         answer = jobs[number].run(server, priority=number % 3)
-        resident.append(_resident_bytes(server))
+        resident.append(sum(each.memory_info().rss for each in processes))
         return answer
 
     with ThreadPoolExecutor(CLIENTS + 1) as clients:

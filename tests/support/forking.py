@@ -27,7 +27,7 @@ _IMPORTED = (
     "vllm.v1.engine.core",
     "numba",
 )
-_READ_ON_IMPORT = ("OMP_NUM_THREADS", "TRITON_INTERPRET")
+_READ_ON_IMPORT = ("OMP_NUM_THREADS", "TRITON_INTERPRET", "VLLM_SERVER_DEV_MODE")
 
 
 class Fork:

@@ -22,6 +22,8 @@ from tests.support.forking import Fork
 
 FORKED = {"OMP_NUM_THREADS": "1", "VLLM_WORKER_MULTIPROC_METHOD": "fork"}
 """With one thread a CPU's engine can be forked, and shares the frontend's imports and memory."""
+# Development mode adds /reset_prefix_cache and the scale-out routes.
+_ENV = {"VLLM_SERVER_DEV_MODE": "1", "VLLM_NO_USAGE_STATS": "1"}
 _ROOT = Path(__file__).parents[2]
 
 
@@ -127,8 +129,7 @@ def can_fork(env):
 @contextmanager
 def running(model, *arguments, log, api_key=None, env=None, **options):
     """`log` is a path, which keeps the server's output for reading after a failure."""
-    # Development mode adds /reset_prefix_cache and the scale-out routes.
-    env = {"VLLM_SERVER_DEV_MODE": "1", "VLLM_NO_USAGE_STATS": "1", **(env or {})}
+    env = _ENV | (env or {})
     arguments = [*map(str, arguments), *(["--api-key", api_key] if api_key else [])]
     if can_fork(env):
         options.setdefault("popen", Fork)
@@ -142,7 +143,7 @@ def running(model, *arguments, log, api_key=None, env=None, **options):
 def run_module(name, *arguments, cwd, env):
     """`python -m`, for a program that uses vLLM. It must succeed."""
     popen, log = Fork if can_fork(env) else subprocess.Popen, cwd / "output.log"
-    env = os.environ | env
+    env = os.environ | _ENV | env
     env["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_ROOT), env.get("PYTHONPATH")]))
     with log.open("wb") as output:
         command = [sys.executable, "-m", name, *arguments]

@@ -235,7 +235,8 @@ def _probe_sums(
     keys = keys_at(step, paged_slots(context, start + offsets, live, spec.shape), live, spec.shape)
     keys = keys.to(probes.dtype.element_ty)
     log_masses += kv_head.to(tl.int64) * step_pairs + first_token * spec.group
-    total = tl.full([held], 0, tl.float32)
+    targets = sums + kv_head.to(tl.int64) * sums_stride + first_column + offsets
+    total = tl.load(targets, live, other=0.0)
     # No table stands between these loads and their addresses, so three stages buffer two tiles.
     for first in tl.range(0, tokens * spec.group, streamed, num_stages=min(3, spec.tiles.stages)):
         pairs = first + tl.arange(0, streamed)
@@ -249,7 +250,4 @@ def _probe_sums(
         else:
             p = tl.exp2(log_p)
             total += tl.sum(p * p, 1)
-
-    targets = sums + kv_head.to(tl.int64) * sums_stride + first_column + offsets
-    old = tl.load(targets, live)
-    tl.store(targets, tl.where(maximum, tl.maximum(old, total), old + total), live)
+    tl.store(targets, total, live)

@@ -42,12 +42,16 @@ IMAGES = [
     [("cat", (5, 45)), ("owl", (46, 60)), ("ant", (62, 110)), ("bee", (120, 130))],
 ]
 
+# In short chunks, an urgent request can start while an earlier one is still in its prefill.
+URGENT = {"policy": "priority", "caching": True, "chunk": 256, "long_prefill_token_threshold": 16}
+
 ALWAYS = ["preemption", "prefix hit", "packed hit", "eviction", "rolling eviction", "later segment"]
 CHAINS = ["preemption between segments", "hit in part of a chain", "hit in a tail"]
 DRAFTS = ["rejected draft", "accepted after an eviction", "padding"]
 # By model: the seeds to try, and what they must come upon.
 MODELS = {
-    "full": (150, [*ALWAYS, *CHAINS, "replay", "preempted in the step that hashed it"]),
+    "full": (150, [*ALWAYS, *CHAINS, "replay"]),
+    "by priority": (40, ["preemption", "prefix hit", "preempted in the step that hashed it"]),
     "recurrent window": (50, [*ALWAYS, "hit in a tail"]),
     "ngram images": (50, [*ALWAYS, *DRAFTS, "image"]),
     "eagle window unbroken images": (80, [*ALWAYS, *DRAFTS, "image"]),
@@ -58,16 +62,14 @@ class Traffic:
     def __init__(self, start, model, seed):
         self.random, self.images = Random(seed), IMAGES if "images" in model else [[]]
         choice = self.choice = self.random.choice
-        self.engine = start(
-            model=model,
-            blocks=choice(range(12, 37) if model == "full" else range(20, 71)),
-            depth=choice([1, 2]),
-            chunk=choice([64, 256] if "unbroken" in model else [17, 64, 256]),
-            policy=choice(["fcfs", "priority"]),
-            caching=choice([True, True, True, False]),
-            # So that an urgent request can start while an earlier one is still in its prefill.
-            long_prefill_token_threshold=0 if "unbroken" in model else choice([0, 0, 32]),
-        )
+        settings = {
+            "blocks": choice(range(12, 37) if model == "full" else range(20, 71)),
+            "depth": choice([1, 2]),
+            "chunk": choice([64, 256] if "unbroken" in model else [17, 64, 256]),
+            "policy": choice(["fcfs", "priority"]),
+            "caching": choice([True, True, True, False]),
+        }
+        self.engine = start(model=model, **settings | (URGENT if "priority" in model else {}))
         self.scheduler = self.engine.scheduler
         self.scheduler.blocks.scoring.lane_columns = choice([1, 1 << 16])
 

@@ -113,7 +113,12 @@ class Worker:
         slots = self.memory[block]
         if not isinstance(slots, dict):
             return slots == client.meaning(positions[-1])
-        return all(slots.get(at % len(positions)) == client.meaning(at) for at in positions)
+        # A tail's first block is hit only beside the arena that stands for its earlier slots.
+        first = max(
+            [positions.start, *(each.point for each in client.evictions if each.point in positions)]
+        )
+        written = range(first, positions.stop)
+        return all(slots.get(at % len(positions)) == client.meaning(at) for at in written)
 
     def _update_requests(self, step):
         for request_id in step.preempted_req_ids:
