@@ -89,7 +89,7 @@ class FusedEvictor:
         chains: list[Chain] = []
         links: list[Link] = []
         for state, (hole, earlier, added) in publications.items():
-            blocks, first_link = sum(len(arena.blocks) for arena in earlier), len(links)
+            blocks, first_link = sum(arena.blocks.shape[0] for arena in earlier), len(links)
             links += [
                 Link(arena.lengths.data_ptr(), arena.blocks.data_ptr(), len(arena.blocks))
                 for arena in added

@@ -40,7 +40,7 @@ def new_division(layers: int, rows: int, spec: Spec, device: torch.device) -> Di
 
 def rows_of(batch: Batch, spec: Spec) -> range:
     decodes = batch.decodes
-    return range(decodes) if spec.decode_queries else range(decodes, len(batch.seq_lens))
+    return range(decodes) if spec.decode_queries else range(decodes, batch.seq_lens.shape[0])
 
 
 def divide(pool: Pool, batch: Batch, spec: Spec, into: Division, first_layer: int = 0) -> None:

@@ -6,6 +6,7 @@ also makes the probes, by rotating the queries, and leaves them for the second.
 
 from typing import NamedTuple
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -54,31 +55,24 @@ def probe(
     logits: Logits,
     probing: Probing,
 ) -> None:
-    heads, sums = len(probing.tasks) * pool.geometry.kv_heads, probing.sums[layer]
+    kv_heads, tasks, sums = pool.geometry.kv_heads, probing.tasks, probing.sums
+    heads = tasks.shape[0] * kv_heads
     if not (heads and probing.max_queries and probing.max_columns):
         return
     spec = spec_of("score", pool.geometry, query, logits)
-    query_tiles = ceil_div(probing.max_queries * spec.group, spec.tiles.queries)
-    log_masses = sums.new_empty(pool.geometry.kv_heads, len(query) * spec.group)
+    step_pairs, options = query.shape[0] * spec.group, spec.options
+    log_masses = sums.new_empty(kv_heads * step_pairs)
     probes, turning = query, (log_masses, 0, True)
     if rotary:
-        probes = query.new_empty(query.shape)
+        probes = torch.empty_like(query, memory_format=torch.contiguous_format)
         turning = (rotary.angles, rotary.angles.shape[1], rotary.neox)
     step = step_of(pool, batch, logits)
-    common = (
-        step,
-        probing.tasks,
-        layer,
-        probes,
-        probes.stride(0),
-        log_masses,
-        log_masses.stride(0),
-    )
-    _probe_masses[query_tiles, heads](
-        *common, query, query.stride(0), *turning, spec, **spec.options
+    common = (step, tasks, layer, probes, probes.stride(0), log_masses, step_pairs)
+    _probe_masses[ceil_div(probing.max_queries * spec.group, spec.tiles.queries), heads](
+        *common, query, query.stride(0), *turning, spec, **options
     )
     _probe_sums[ceil_div(probing.max_columns, spec.tiles.queries), heads](
-        *common, sums, sums.stride(0), probing.maximum, spec, **spec.options
+        *common, sums, sums.stride(1), probing.maximum, spec, **options
     )
 
 
@@ -215,7 +209,7 @@ def _probe_sums(
     stride: tl.tensor,
     log_masses: tl.tensor,  # [kv_heads, step_pairs]
     step_pairs: tl.tensor,
-    sums: tl.tensor,  # [kv_heads, columns]
+    sums: tl.tensor,  # [layers, kv_heads, columns]
     sums_stride: tl.tensor,
     maximum: tl.tensor,
     spec: tl.constexpr,
@@ -235,7 +229,7 @@ def _probe_sums(
     keys = keys_at(step, paged_slots(context, start + offsets, live, spec.shape), live, spec.shape)
     keys = keys.to(probes.dtype.element_ty)
     log_masses += kv_head.to(tl.int64) * step_pairs + first_token * spec.group
-    targets = sums + kv_head.to(tl.int64) * sums_stride + first_column + offsets
+    targets = sums + context.head.to(tl.int64) * sums_stride + first_column + offsets
     total = tl.load(targets, live, other=0.0)
     # No table stands between these loads and their addresses, so three stages buffer two tiles.
     for first in tl.range(0, tokens * spec.group, streamed, num_stages=min(3, spec.tiles.stages)):
