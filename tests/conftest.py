@@ -11,7 +11,6 @@ os.environ.setdefault("GOMP_SPINCOUNT", "3000")
 
 import pytest
 from hypothesis import HealthCheck, settings
-from uv import find_uv_bin
 
 from tests.support import models
 from tests.support.servers import FORKED, running
@@ -80,8 +79,8 @@ def tiny_llama(tmp_path_factory):
 def outside_proposals(tmp_path_factory):
     """The environment of a process in which another package's proposals are installed."""
     site, package = tmp_path_factory.mktemp("site"), Path(__file__).parent / "proposals/outside"
-    install = [find_uv_bin(), "pip", "install", "--python", sys.executable, "--target", site]
-    subprocess.run([*install, package], check=True)
+    install = [sys.executable, "-m", "uv", "pip", "install", "--python", sys.executable]
+    subprocess.run([*install, "--target", site, package], check=True)
     return {"PYTHONPATH": os.pathsep.join(filter(None, [str(site), os.getenv("PYTHONPATH")]))}
 
 
