@@ -11,6 +11,7 @@ from probkv_vllm.kernels.gpu import spec
 from probkv_vllm.tools.doctor.compiling import (
     TARGETS,
     USUAL,
+    WIDEST,
     compile_kernels,
     compiling_for,
     launch_all,
@@ -59,7 +60,7 @@ def test_fp8_drafts_windows_and_sinks_do_not_spill_on_hopper(shape):
 
 
 def test_the_widest_heads_fit_the_tensor_memory_of_blackwell():
-    decode, prefill = compile_kernels("sm_100", *USUAL[2], only=["_attend"])
+    decode, prefill = compile_kernels("sm_100", *WIDEST, only=["_attend"])
     assert decode.tensor_memory < prefill.tensor_memory <= 512
 
 

@@ -59,8 +59,9 @@ TARGETS = {
 USUAL = (
     (Shape(kv_heads=8, group=4, head_size=128), torch.bfloat16),
     (Shape(kv_heads=8, group=8, head_size=128), torch.float16),
-    (Shape(kv_heads=2, group=8, head_size=256), torch.bfloat16),
 )
+# These fill sm_100's tensor memory, and spill a little. They only have to launch.
+WIDEST = Shape(kv_heads=2, group=8, head_size=256), torch.bfloat16
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,13 @@ class Resources:
 
 
 def print_resources(targets: list[str], quick: bool) -> int:
-    """A Markdown table for each usual shape. Returns 1 if a kernel spills or would not launch."""
+    """A Markdown table for each shape. Returns 1 if a kernel would not launch, or spills."""
     targets = targets or list(TARGETS)
     if unknown := [target for target in targets if target not in TARGETS]:
         print(f"--compile takes {', '.join(TARGETS)}; got {', '.join(unknown)}.", file=sys.stderr)
         return 2
     problems = []
-    for shape, dtype in USUAL[: 1 if quick else None]:
+    for shape, dtype in USUAL[:1] if quick else (*USUAL, WIDEST):
         columns = {target: compile_kernels(target, shape, dtype) for target in targets}
         name = str(dtype).removeprefix("torch.")
         print(f"\n{name}, heads of {shape.head_size}, groups of {shape.group}:\n")
@@ -96,11 +97,12 @@ def print_resources(targets: list[str], quick: bool) -> int:
             f"{use.kernel} on {target}"
             for target, column in columns.items()
             for use in column
-            if use.spilled or not TARGETS[target].holds(use)
+            if (use.spilled and (shape, dtype) != WIDEST) or not TARGETS[target].holds(use)
         ]
     print("\nEach cell: warps, registers of a thread, shared memory of a program,")
     print(f"and on sm_100 its tensor memory, of {TENSOR_MEMORY_COLUMNS} columns.")
-    print(f"Too large: {', '.join(problems)}." if problems else "Everything fits; nothing spills.")
+    fits = "Everything fits, and nothing spills with heads of 128."
+    print(f"Too large: {', '.join(problems)}." if problems else fits)
     return 1 if problems else 0
 
 

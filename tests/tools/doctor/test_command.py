@@ -78,6 +78,14 @@ def test_compiling_fails_on_a_kernel_that_is_too_large(excess, monkeypatch, caps
     assert "Too large: decode on gfx942." in capsys.readouterr().out
 
 
+def test_compiling_lets_only_the_widest_heads_spill(monkeypatch):
+    def resources(target, shape, dtype):
+        return [compiling.Resources("decode", 4, 255, 8 * (shape.head_size > 128), shared=0)]
+
+    monkeypatch.setattr(compiling, "compile_kernels", resources)
+    assert doctor("--compile", "sm_100") == 0
+
+
 def test_an_unknown_target_is_refused_by_name(capsys):
     assert doctor("--compile", "sm_12") == 2
     assert "got sm_12" in capsys.readouterr().err
