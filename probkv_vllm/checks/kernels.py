@@ -75,6 +75,12 @@ def check_prefill(kernels: Kernels, case: Case) -> Result:
     return _compare(found, exact, TOLERANCES[case.query.dtype])
 
 
+def check_plain_prefill(prefill: Callable[..., None], case: Case) -> Result:
+    """For attention that must also be told the longest row, as `max_seq_len`."""
+    longest = max(row.length for row in case.rows)
+    return check_prefill(only(prefill=partial(prefill, max_seq_len=longest)), case)
+
+
 def check_score(kernels: Kernels, case: Case) -> Result:
     scoring = replace(case.scoring, sums=torch.zeros_like(case.scoring.sums))
     kernels.score(case.pool, case.layer, case.query, case.batch, case.logits, scoring)

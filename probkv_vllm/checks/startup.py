@@ -15,6 +15,7 @@ from probkv_vllm.checks.eviction import check_eviction
 from probkv_vllm.checks.kernels import (
     Result,
     check_decode,
+    check_plain_prefill,
     check_prefill,
     check_probe,
     check_score,
@@ -53,13 +54,13 @@ def checks_of(
     yield "write", partial(check_write, kernels, case)
     yield "prefill", partial(check_prefill, attention(case), case)
     yield "decode", partial(check_decode, attention(case), case)
+    decodes = [row for row in rows if row.queries <= 1]
     for drafts in range(1, use.most_drafts + 1):
-        decodes = [row for row in rows if row.queries <= 1]
         drafting = build(replace(use.shape, drafts=drafts), use.dtype, device, decodes)
         yield f"decode with {drafts} drafts", partial(check_decode, attention(drafting), drafting)
     if plain_prefill:
         plain = build(replace(use.shape, images=False), use.dtype, device, PLAIN_ROWS)
-        yield "plain prefill", partial(check_prefill, only(prefill=plain_prefill), plain)
+        yield "plain prefill", partial(check_plain_prefill, plain_prefill, plain)
     if use.compresses:
         yield from _compression(use, kernels, case, triton)
 

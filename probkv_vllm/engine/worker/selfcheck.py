@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from functools import partial
 
 import torch
 from vllm.config import VllmConfig
@@ -36,7 +35,7 @@ def check_kernels(
     """It has pools of its own, and writes nothing to vLLM's."""
     family, started, passed = kernel_family(device), time.monotonic(), 0
     for use, native in dict(_uses(config, caches, echo)).items():
-        plain_prefill = partial(native.prefill, max_seq_len=128) if native else None
+        plain_prefill = native.prefill if native else None
         for name, check in checks_of(
             use, kernels.load(family), device, family == "gpu", plain_prefill
         ):

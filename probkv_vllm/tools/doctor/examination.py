@@ -12,7 +12,7 @@ import torch
 
 from probkv_vllm.checks.cases import Case, build, with_rotary
 from probkv_vllm.checks.eviction import check_eviction
-from probkv_vllm.checks.kernels import CHECKS, Result
+from probkv_vllm.checks.kernels import CHECKS, Result, check_plain_prefill
 from probkv_vllm.checks.rows import PLAIN_ROWS, Row, Shape
 from probkv_vllm.kernels import Kernels, load
 from probkv_vllm.tools.doctor.serving import (
@@ -20,7 +20,6 @@ from probkv_vllm.tools.doctor.serving import (
     PROBED_ROWS,
     SHARING_ROWS,
     SHORT_PREFILLS,
-    check_native,
     check_replay,
     magnified,
 )
@@ -104,7 +103,8 @@ def _checks(
         yield "decode, replayed from a CUDA graph", partial(check_replay, kernels, long)
         plain = case_of(PLAIN_ROWS, images=False)
         if native := _native(plain):
-            yield f"plain prefill, {native.name}", partial(check_native, native, plain)
+            check = partial(check_plain_prefill, native.prefill, plain)
+            yield f"plain prefill, {native.name}", check
 
 
 def _report(name: str, check: Callable[[], Result]) -> bool:

@@ -2,20 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import fields, replace
-from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from probkv_vllm.checks.cases import Case
-from probkv_vllm.checks.kernels import Result, check_decode, check_prefill, only
+from probkv_vllm.checks.kernels import Result, check_decode, only
 from probkv_vllm.checks.rows import Row, echo, replay
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
-
-if TYPE_CHECKING:
-    from probkv_vllm.engine.worker.native import NativePrefill
 
 # Long enough for decode to split them, unevenly, and then padding.
 LONG_ROWS = (
@@ -50,11 +45,6 @@ def magnified(case: Case) -> Case:
     """Heavier queries, since one query's attention on a long row is below any tolerance."""
     weights = 1000 * case.scoring.query_weights
     return replace(case, scoring=replace(case.scoring, query_weights=weights))
-
-
-def check_native(native: "NativePrefill", case: Case) -> Result:
-    prefill = partial(native.prefill, max_seq_len=max(row.length for row in case.rows))
-    return check_prefill(only(prefill=prefill), case)
 
 
 def capture(work: Callable[[], object]) -> Callable[[], None]:

@@ -62,9 +62,9 @@ def test_vllms_check_for_waits_covers_all_but_an_eviction_in_torch(results):
     assert checked["Evictor"] == {False}
 
 
-@pytest.mark.skipif(ON_GPU, reason="the real one takes no float32")
-def test_plain_prefills_go_to_flash_attention(results):
-    assert results["calls"]["NativePrefill"]
+def test_plain_prefills_go_to_flash_attention_only_where_it_takes_float32(results):
+    """The stand-in does, and the real one does not."""
+    assert ("NativePrefill" in results["calls"]) != ON_GPU
 
 
 def test_mixed_batch_matches_transformers(results, tiny_llama):

@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from probkv_vllm.checks.cases import build
+from probkv_vllm.checks.kernels import check_plain_prefill
 from probkv_vllm.checks.rows import PLAIN_ROWS, Row, Shape
 from probkv_vllm.engine.worker import native
 from probkv_vllm.kernels.gpu.interpreter import interpreting
-from probkv_vllm.tools.doctor.serving import check_native
 from tests.support import flash_attention
 
 SHAPE = Shape(kv_heads=2, group=3, head_size=32, softcap=5.0)
@@ -26,20 +26,21 @@ def test_flash_attention_serves_the_prefill_rows(flash):
     case = build(SHAPE, torch.float16, rows=PLAIN_ROWS)
     prefill = native.native_prefill(case.pool.geometry, torch.float16)
     assert prefill.name == f"FlashAttention {flash}"
-    assert check_native(prefill, case).passed
+    assert check_plain_prefill(prefill.prefill, case).passed
 
 
 def test_uncleared_pages_would_poison_flash_attention(flash):
     case = build(SHAPE, torch.float16, rows=PLAIN_ROWS)
     prefill = native.native_prefill(case.pool.geometry, torch.float16)
-    assert not check_native(native.NativePrefill("uncleared", prefill.attention), case).passed
+    uncleared = native.NativePrefill("uncleared", prefill.attention)
+    assert not check_plain_prefill(uncleared.prefill, case).passed
 
 
 def test_one_token_rows_reach_flash_attention_without_padding(flash):
     case = build(SHAPE, torch.float16, rows=[Row(1, 20), Row(1, 5)])
     batch, padded = replace(case.batch, decodes=0), torch.cat([case.query, case.query])
     prefill = native.native_prefill(case.pool.geometry, torch.float16)
-    assert check_native(prefill, replace(case, batch=batch, query=padded)).passed
+    assert check_plain_prefill(prefill.prefill, replace(case, batch=batch, query=padded)).passed
 
 
 @pytest.mark.parametrize(
@@ -60,4 +61,4 @@ def test_flash_attention_3_takes_sinks_and_follows_drafting_rows(flash):
     case = build(replace(SHAPE, sinks=True, drafts=2), torch.bfloat16, rows=PLAIN_ROWS)
     prefill = native.native_prefill(case.pool.geometry, torch.bfloat16, case.logits)
     assert prefill.name == "FlashAttention 3"
-    assert check_native(prefill, case).passed
+    assert check_plain_prefill(prefill.prefill, case).passed
