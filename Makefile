@@ -30,15 +30,14 @@ serve: install
 test: lint tools
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(value ARGS)
 
-# The first group shares the GPU. The second's tests measure its free memory, or need most of it.
+# Most of the time goes on compiling. The last tests measure the GPU's free memory, so they run alone.
 test-gpu: export PATH := $(abspath $(BIN)):$(PATH)
 test-gpu: install
-	$(GPU_PYTEST) --numprocesses 3 --dist loadfile -k 'not 2_to_the_31' \
+	$(GPU_PYTEST) --numprocesses logical --maxprocesses 12 --dist loadgroup --no-loadscope-reorder \
 		tests/engine/worker/test_gpu_runner.py tests/models/test_triton.py \
-		tests/kernels tests/cache/test_fused.py \
-		tests/tools/doctor/test_command.py::test_it_names_the_machine_and_passes
-	$(GPU_PYTEST) -k 'test_gpu_bfloat16 or test_soak or 2_to_the_31' \
-		tests/engine/worker/test_gpu_bfloat16.py tests/serving/test_soak.py tests/kernels
+		tests/tools/doctor/test_command.py::test_it_names_the_machine_and_passes \
+		tests/serving/test_soak.py tests/kernels tests/cache/test_fused.py
+	$(GPU_PYTEST) tests/engine/worker/test_gpu_bfloat16.py
 
 soak: install
 	$(BIN)/pytest -s tests/serving/test_soak.py --soak 2000 $(value ARGS)

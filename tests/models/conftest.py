@@ -36,9 +36,7 @@ def start(logs, pytestconfig):
         arguments = [*_ARGUMENTS, f"--dtype={dtype}", *arguments]
         arguments += [f"--max-num-batched-tokens={step}", f"--num-gpu-blocks-override={blocks}"]
         env, gpu_runner = FORKED, gpu_runner or pytestconfig.getoption("--triton")
-        if not current_platform.is_cpu():
-            arguments += ["--gpu-memory-utilization=0.2"]
-        elif gpu_runner:
+        if gpu_runner and current_platform.is_cpu():
             env = env | {"TRITON_INTERPRET": "1"}
         if gpu_runner:
             arguments += ["--worker-extension-cls=tests.support.specialisations.Specialisations"]

@@ -1,9 +1,12 @@
 """The pytest plugin of `make test-gpu`: nothing may fall back to the CPU, and pass there."""
 
 import os
+from itertools import count
 
 import pytest
 import torch
+
+_numbers = count()
 
 
 def pytest_configure():
@@ -15,6 +18,12 @@ def pytest_configure():
 
     if not current_platform.is_cuda_alike():
         raise pytest.UsageError("torch finds a GPU, but vLLM does not. Check `nvidia-smi`.")
+
+
+def pytest_itemcollected(item):
+    """These share no fixture, and spend their time compiling, so any process may take each."""
+    if item.path.parent.name in ("kernels", "cache", "models", "doctor"):
+        item.add_marker(pytest.mark.xdist_group(str(next(_numbers))))
 
 
 def pytest_collection_modifyitems(items):

@@ -24,6 +24,8 @@ FORKED = {"OMP_NUM_THREADS": "1", "VLLM_WORKER_MULTIPROC_METHOD": "fork"}
 """With one thread a CPU's engine can be forked, and shares the frontend's imports and memory."""
 # Development mode adds /reset_prefix_cache and the scale-out routes.
 _ENV = {"VLLM_SERVER_DEV_MODE": "1", "VLLM_NO_USAGE_STATS": "1"}
+# Given bytes, vLLM measures no free memory, which the other tests on a GPU would disturb.
+_SHARED_GPU = ["--gpu-memory-utilization=0.02", f"--kv-cache-memory-bytes={2**28}"]
 _ROOT = Path(__file__).parents[2]
 
 
@@ -131,6 +133,8 @@ def running(model, *arguments, log, api_key=None, env=None, **options):
     """`log` is a path, which keeps the server's output for reading after a failure."""
     env = _ENV | (env or {})
     arguments = [*map(str, arguments), *(["--api-key", api_key] if api_key else [])]
+    if torch.cuda.is_available():
+        arguments = [*_SHARED_GPU, *arguments]
     if can_fork(env):
         options.setdefault("popen", Fork)
     with (

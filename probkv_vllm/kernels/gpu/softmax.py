@@ -95,7 +95,7 @@ def sweep(
     # loses track of the addresses' alignment in some loops that do not count from 0.
     for passed in tl.range(0, end - start, tile, num_stages=spec.tiles.stages):
         indices = start + passed + tl.arange(0, tile)
-        live = indices < end
+        live = tl.full([tile], True, tl.int1) if kind == "whole" else indices < end
         if kind == "run":
             slots, log_weights = packed_slots(step, context, indices + shifts, live, spec.shape)
         elif kind == "runs":

@@ -24,7 +24,11 @@ def family():
     return kernels.load("gpu" if torch.cuda.is_available() else "cpu")
 
 
-def test_it_names_the_machine_and_passes(capsys):
+@pytest.mark.parametrize("number", range(len(examination.CONFIGURATIONS)))
+def test_it_names_the_machine_and_passes(number, monkeypatch, capsys):
+    """A shape at a time, since on a GPU each takes a minute to compile."""
+    monkeypatch.setattr(examination, "CONFIGURATIONS", [examination.CONFIGURATIONS[number]])
+    monkeypatch.setattr(attention, "GPU_STEPS", attention.GPU_STEPS[:1])
     assert doctor() == 0
     printed = capsys.readouterr().out
     assert f"torch {torch.__version__.partition('+')[0]}" in printed
