@@ -55,6 +55,10 @@ class Ask(BaseModel):
     """Where `evict_after_message` falls, in tokens."""
     role_spans: tuple[tuple[int, int], ...] | None = None
     """The positions of the messages in `keep_roles`: disjoint, and in order."""
+    marked_spans: tuple[tuple[int, int], ...] = ()
+    """The same for the messages and parts that have `"kv_compression": false`."""
+    unprotectable: str | None = None
+    """Why the system prompt or a marked message could not be found. Nothing is evicted then."""
     unlocated: dict[str, str] = {}
     """By option, why its place in the chat could not be found."""
     reason: str | None = None

@@ -143,6 +143,9 @@ def plan(
     nothing = Plan(geometry, options, prompt_tokens)
     if ask.reason:
         return replace(nothing, reason=ask.reason, reason_code=ask.reason_code)
+    if ask.unprotectable:
+        code = ReasonCode.UNSUPPORTED_REQUEST
+        return replace(nothing, reason=ask.unprotectable, reason_code=code)
     stops = Stops(ask.unbroken, geometry.block_size if ask.whole_blocks else 1)
     point = stops.before(_eviction_point(ask, prompt_tokens))
     whole = max(options.evict_from, ask.system_tokens if options.keep_system else 0)
@@ -215,11 +218,11 @@ def _if_it_frees_blocks(planned: Plan, nothing: Plan) -> Plan:
 
 def _role_spans(ask: Ask) -> Spans:
     if not ask.options.keep_roles:
-        return ()
+        return ask.marked_spans
     if ask.role_spans is None:
         not_chat = f"{FIELD}.keep_roles needs a chat request; here, use evict_from."
         raise OptionError(ask.unlocated.get("keep_roles", not_chat))
-    return ask.role_spans
+    return merged([*ask.role_spans, *ask.marked_spans])
 
 
 def _with_instruction(ask: Ask, protected: Spans, start: int, prompt_tokens: int) -> Spans:

@@ -33,10 +33,10 @@ class Report(BaseModel):
         default=None, description="The multinomial sampler's m, if there is one."
     )
     evictions: int = 0
-    reused: bool = Field(
+    reused: bool | None = Field(
         default=False, description="Whether every arena came from earlier requests."
     )
-    reused_tokens: int = Field(
+    reused_tokens: int | None = Field(
         default=0, description="The prompt tokens that came from earlier requests' arenas."
     )
     kept_per_head: list[list[int]] | None = None
