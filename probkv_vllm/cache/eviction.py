@@ -10,7 +10,8 @@ from torch import Tensor
 from probkv_vllm.cache import lockstep
 from probkv_vllm.cache.arena import Arena, Held, origins_of, slots_of, upload
 from probkv_vllm.cache.shard import Shard
-from probkv_vllm.estimator import Sample, select
+from probkv_vllm.estimator.samplers import Sample
+from probkv_vllm.estimator.selection import select
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import Pool
 from probkv_vllm.proposals import Candidates, Proposal, ProposalError, Reads, installed
@@ -36,7 +37,7 @@ class Evictor:
 
     @property
     def _proposal(self) -> Proposal:
-        return installed()[self.order.options.proposal]
+        return installed()[self.order.eviction.spec.proposal]
 
     def run(self) -> tuple[Arena, ArenaSummary]:
         geometry, capacity = self.pool.geometry, self.order.eviction.capacity
@@ -68,9 +69,7 @@ class Evictor:
                 self.pool,
                 held.slots,
                 targets.masked_fill_(dropped, -1),
-                (held.log_weights + sample.log_weights).clamp_(
-                    max=self.order.options.max_log_weight
-                ),
+                (held.log_weights + sample.log_weights).clamp_(max=eviction.spec.max_log_weight),
                 origins_of(held.positions, sample.counts),
             )
             lengths.append(kept.sum(-1))
@@ -83,7 +82,7 @@ class Evictor:
         geometry, eviction = self.pool.geometry, self.order.eviction
         columns = eviction.columns(self.old.longest if self.old else 0)
         step = max(_SLAB_ENTRIES // (geometry.kv_heads * columns), 1)
-        if self.order.options.scope == "global":
+        if eviction.spec.scope == "global":
             step = geometry.layers
         for first in range(0, geometry.layers, step):
             yield slice(first, min(first + step, geometry.layers))
@@ -136,8 +135,8 @@ class Evictor:
             probes=self._probes(layers),
         )
         scores = self._log_score(candidates, held.slots)
-        options, marked = self.order.options, self._marked(held.positions)
-        return select(candidates, options, eviction.keep, eviction.number, attempt, scores, marked)
+        spec, marked = eviction.spec, self._marked(held.positions)
+        return select(candidates, spec, eviction.keep, eviction.number, attempt, scores, marked)
 
     def _probes(self, layers: slice) -> Tensor | None:
         if self.probes is None:
@@ -148,9 +147,9 @@ class Evictor:
 
     def _marked(self, positions: Tensor) -> Tensor | None:
         """The entries in the order's protected spans, which follow an odd number of edges."""
-        if not self.order.protected:
+        if not self.order.eviction.protected:
             return None
-        edges = upload(self.order.protected, positions.device).flatten()
+        edges = upload(self.order.eviction.protected, positions.device).flatten()
         return torch.bucketize(positions.contiguous(), edges, right=True) % 2 == 1
 
     def _log_score(self, candidates: Candidates, slots: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """A step's evictions together, in Triton, with no wait for the device."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache, partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -16,14 +16,32 @@ from probkv_vllm.kernels.gpu import evicting
 from probkv_vllm.kernels.gpu.evicting.publishing import Chain, Link, publish
 from probkv_vllm.kernels.gpu.evicting.tasks import Task, Tuning
 from probkv_vllm.kernels.layout import ArenaTables, Pool
-from probkv_vllm.options import Options
+from probkv_vllm.options.schema import EvictionSpec
 from probkv_vllm.planning.scratch import ROUND_BYTES
 from probkv_vllm.protocol.answers import Answer, ArenaSummary
 
 _PROPOSALS = {"echo", "replay", "min_var", "min_var_harmonic"}
 # The kernel adds up each moving average afresh.
 _WIDEST_POOLING = 127
-_RECENT = Options()
+_RECENT = EvictionSpec()
+_ANY_VALUE = (
+    "scope", "window_mix", "pooling_mix", "keep_first", "keep_last", "seed",
+    "weight_temperature", "max_weight", "correction",
+)  # fmt: skip
+# The values that the kernels take, by field. A spec with any other field goes through torch.
+_TAKES: dict[str, Callable[[EvictionSpec], bool]] = {
+    "sampler": lambda spec: spec.sampler == "priority",
+    "proposal": lambda spec: spec.proposal in _PROPOSALS,
+    "proposal_temperature": lambda spec: spec.proposal_temperature == 1,
+    "uniform_mix": lambda spec: spec.uniform_mix == 0,
+    "pooling": lambda spec: spec.pooling <= (1 if spec.probes else _WIDEST_POOLING),
+    **dict.fromkeys(_ANY_VALUE, lambda spec: True),
+}
+
+
+@lru_cache(64)
+def _is_fused(spec: EvictionSpec) -> bool:
+    return all(name in _TAKES and _TAKES[name](spec) for name in type(spec).model_fields)
 
 
 class _Piece(NamedTuple):
@@ -38,22 +56,20 @@ class FusedEvictor:
         self._device = tables.holes.device
         self._most_segments, self._most_blocks = tables.runs.shape[3], tables.arenas.shape[1]
 
-    def takes(self, options: Options) -> bool:
+    def takes(self, spec: EvictionSpec) -> bool:
         """Ranks that share a KV head would first have to join their sums."""
-        return (
-            self._shard.copies == 1
-            and options.sampler == "priority"
-            and options.proposal in _PROPOSALS
-            and (options.proposal_temperature, options.uniform_mix) == (1, 0)
-            and options.pooling <= (1 if options.probes else _WIDEST_POOLING)
-        )
+        return self._shard.copies == 1 and _is_fused(spec)
 
     def evict(self, evictions: Sequence[Covered], pool: Pool) -> list[tuple[Arena, Answer]]:
         started, geometry = Moment(self._device), self._geometry
         lists = [
             numbers
             for order in (each.order for each in evictions)
-            for numbers in (order.arena_blocks, order.tail_blocks, [*chain(*order.protected)])
+            for numbers in (
+                order.arena_blocks,
+                order.tail_blocks,
+                [*chain(*order.eviction.protected)],
+            )
         ]
         uploaded = upload(np.fromiter(chain(*lists), np.int64), self._device)
         parts = uploaded.split([len(numbers) for numbers in lists])
@@ -112,27 +128,27 @@ class FusedEvictor:
         spans: Tensor,
     ) -> _Piece:
         order, geometry = covered.order, self._geometry
-        options, eviction = order.options, order.eviction
+        spec, eviction = order.eviction.spec, order.eviction
         tail = eviction.point - eviction.tail_start
         # The arena's eviction had the same options, so it left as much in every pool.
         entries = tail + (covered.old.keep if covered.old else 0)
-        averaged = _RECENT if options.probes else options
+        averaged = _RECENT if spec.probes else spec
         window, probes = _end_and_stride(covered.attention), _end_and_stride(covered.probes)
         task = Task(
             state=covered.state if covered.old else 0,
             tail_start=eviction.tail_start,
             tail=tail,
             keep=min(eviction.keep, entries),
-            keep_first=options.keep_first,
-            keep_last=options.keep_last,
+            keep_first=spec.keep_first,
+            keep_last=spec.keep_last,
             pool_heads={"head": 1, "layer": geometry.kv_heads, "global": geometry.heads}[
-                options.scope
+                spec.scope
             ],
             reach=averaged.pooling // 2 if covered.attention is not None else 0,
-            seed=options.seed,
+            seed=spec.seed,
             number=eviction.number,
             model_head=self._shard.heads.start,
-            span_count=len(order.protected),
+            span_count=len(order.eviction.protected),
             spans=spans.data_ptr(),
             tail_blocks=tail_blocks.data_ptr(),
             arena_blocks=arena_blocks.data_ptr(),
@@ -145,10 +161,10 @@ class FusedEvictor:
         )
         tuning = Tuning(
             pooling_mix=averaged.pooling_mix,
-            window_share=options.window_mix if options.probes else 1,
-            least_uniform=1 / (options.max_weight or math.inf),
-            weight_power=1 / max(options.weight_temperature, 1e-30) if options.correction else 0,
-            max_log_weight=options.max_log_weight,
+            window_share=spec.window_mix if spec.probes else 1,
+            least_uniform=1 / (spec.max_weight or math.inf),
+            weight_power=1 / max(spec.weight_temperature, 1e-30) if spec.correction else 0,
+            max_log_weight=spec.max_log_weight,
         )
         return _Piece(task, tuning, entries)
 

@@ -9,7 +9,7 @@ from probkv_vllm.cache.sums import ScoredRow
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
 from probkv_vllm.options import Ask, Options
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.protocol.orders import Evict, Score
 
 _FEWEST_TOKENS = 128
@@ -44,9 +44,9 @@ def rehearse(
     for sampler in ("priority", "multinomial"):
         store = ArenaStore(tables, kernels, shard)
         # A low ratio keeps the most, and so takes the most memory.
-        options = options.model_copy(update={"preset": "", "ratio": 0.01, "sampler": sampler})
+        options = options.model_copy(update={"ratio": 0.01, "sampler": sampler})
         (eviction,) = plan(Ask(options=options), tokens + 1, 1, geometry).evictions
-        row = ScoredRow("", Score(options, eviction, tokens), 0, range(1))
+        row = ScoredRow("", Score(eviction, tokens), 0, range(1))
         store.begin_scoring([row], 1)[0].sums.fill_(1)
-        order = Evict(options, eviction, tail_blocks, [1] * eviction.blocks, ticket=0)
+        order = Evict(eviction, tail_blocks, [1] * eviction.blocks, ticket=0)
         store.evict_all({"": order}, {"": 0}, pool)

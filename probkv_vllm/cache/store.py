@@ -104,7 +104,7 @@ class ArenaStore:
             old = self._replaced(request, order.eviction)
             sums = self._attention.pop(request), self._probes.pop(request)
             covered = Covered(order, indices[request] + 1, old, *sums)
-            if self._fused and self._fused.takes(order.options):
+            if self._fused and self._fused.takes(order.eviction.spec):
                 together[request] = covered
             else:
                 with waiting():

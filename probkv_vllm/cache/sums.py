@@ -127,7 +127,7 @@ class ProbeSums(_Sums):
             copy_start = point if row.order.replay else first
             tasks.append((row.row, row.tokens.start, first, point, copy_start, left))
         most = max(len(row.tokens) for row in rows), max(widths.values())
-        maximum = Reads.MAXIMUM in rows[0].order.options.reads and bool(rows[0].order.replay)
+        maximum = Reads.MAXIMUM in rows[0].order.eviction.spec.reads and bool(rows[0].order.replay)
         return Probing(upload(tasks, self._device), sums, *most, maximum)
 
 
@@ -136,7 +136,7 @@ def _priors(row: ScoredRow) -> np.ndarray:
     eviction, end = row.order.eviction, row.order.end
     queries = min(len(row.tokens), end - eviction.scored_from)
     weigh = _remembered_priors if queries == 1 else _priors_down_to
-    return weigh(row.order.options.proposal, eviction.point - end + 1, queries)
+    return weigh(eviction.spec.proposal, eviction.point - end + 1, queries)
 
 
 def _priors_down_to(proposal: str, last_age: int, queries: int) -> np.ndarray:

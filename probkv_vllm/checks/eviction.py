@@ -12,13 +12,13 @@ from probkv_vllm.checks.heads import blank_pool, pool_of
 from probkv_vllm.checks.kernels import Result, only
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Pool
-from probkv_vllm.options import Options
+from probkv_vllm.options.schema import EvictionSpec
 from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.planning.geometry import POSITION_BITS, Geometry
 from probkv_vllm.protocol.orders import Evict, Score
 
 _TOKENS, _KEPT = 96, 40
-_OPTIONS = Options(
+_SPEC = EvictionSpec(
     proposal="echo", window_mix=0.5, pooling=1, scope="global", keep_first=2, keep_last=2
 )
 _NEAR_TIES = 0.01  # The share of the entries that rounding may decide.
@@ -33,9 +33,9 @@ def check_eviction(kernels: Kernels, like: Pool, fused: bool) -> Result:
     geometry, dtype = like.geometry, like.entries.dtype
     capacity = _KEPT * geometry.heads
     pages, blocks = geometry.paged_blocks(0, _TOKENS), geometry.packed_blocks(capacity)
-    eviction = Eviction(0, 0, 0, _TOKENS, _TOKENS - 1, _KEPT, capacity, blocks)
+    eviction = Eviction(0, 0, 0, _TOKENS, _TOKENS - 1, _KEPT, capacity, blocks, _SPEC)
     ids = list(range(pages + blocks))[::-1]
-    order = Evict(_OPTIONS, eviction, ids[:pages], ids[pages:], ticket=0)
+    order = Evict(eviction, ids[:pages], ids[pages:], ticket=0)
 
     exact = _prefilled(geometry, dtype, order.tail_blocks, len(ids))
     found = pool_of(exact.entries.to(like.entries.device, copy=True), geometry)
@@ -63,9 +63,7 @@ def _evict(kernels: Kernels, pool: Pool, order: Evict, fused: bool) -> Kept:
     geometry, device, eviction = pool.geometry, pool.entries.device, order.eviction
     tables = ArenaTables.empty(2, eviction.blocks, geometry, device)
     store = ArenaStore(tables, kernels, Shard(geometry), fused)
-    (window,) = store.begin_scoring(
-        [ScoredRow("", Score(_OPTIONS, eviction, _TOKENS), 0, range(1))], 1
-    )
+    (window,) = store.begin_scoring([ScoredRow("", Score(eviction, _TOKENS), 0, range(1))], 1)
     probing = store.begin_probing([ProbedRow("", order, 0, range(1))])
     draw = partial(torch.rand, generator=torch.Generator().manual_seed(1))
     for sums in (window.sums, probing.sums):

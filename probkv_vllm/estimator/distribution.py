@@ -6,39 +6,39 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from probkv_vllm.options import Options
+from probkv_vllm.options.schema import EvictionSpec
 from probkv_vllm.proposals import Candidates, installed
 
 # Stands for a score of zero. It is finite, so such an entry still ranks above padding.
 _LOG_ZERO = -1e30
 _NORMALISED = {"global": (0, 1, 2), "layer": (1, 2), "head": (2,)}
-_RECENT = Options()
+_RECENT = EvictionSpec()
 
 
 def log_proposal(
-    scores: Tensor, entries: Candidates, protected: Tensor, options: Options
+    scores: Tensor, entries: Candidates, protected: Tensor, spec: EvictionSpec
 ) -> Tensor:
     """log π in float32, [layers, heads, columns], and −inf in padding.
 
     π adds up to 1 in each head or, with probes, over the heads that pool their budgets: a few of
     them do the retrieving, and need nearly everything.
     """
-    present, together = entries.present, _NORMALISED[options.scope if options.probes else "head"]
+    present, together = entries.present, _NORMALISED[spec.scope if spec.probes else "head"]
     scores = _finite(scores, present)
-    if options.pooling > 1 and options.pooling_mix > 0:
-        pooled = _pooled(scores, present & ~protected, options.pooling, options.pooling_mix)
+    if spec.pooling > 1 and spec.pooling_mix > 0:
+        pooled = _pooled(scores, present & ~protected, spec.pooling, spec.pooling_mix)
         scores = _finite(pooled, present)
-    if options.proposal_temperature != 1:
+    if spec.proposal_temperature != 1:
         relative = (scores - scores.amax(together, keepdim=True)).double()
-        scores = _finite(relative / options.proposal_temperature, present)
+        scores = _finite(relative / spec.proposal_temperature, present)
     log_pi = _normalised(scores, together)
-    if options.window_mix:
+    if spec.window_mix:
         recent = installed()[_RECENT.proposal].log_score(entries)
         recent = _normalised(log_proposal(recent, entries, protected, _RECENT), together)
-        log_pi = _finite(_mix(log_pi, recent, options.window_mix), present)
-    if options.uniform_mix:
+        log_pi = _finite(_mix(log_pi, recent, spec.window_mix), present)
+    if spec.uniform_mix:
         uniform = -present.sum(together, keepdim=True).log()
-        log_pi = _finite(_mix(log_pi, uniform, options.uniform_mix), present)
+        log_pi = _finite(_mix(log_pi, uniform, spec.uniform_mix), present)
     return log_pi
 
 

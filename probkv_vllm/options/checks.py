@@ -1,19 +1,13 @@
 """Refuses resolved options that contradict each other, the operator's limits or the engine."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from probkv_vllm.options.capabilities import Capabilities
-from probkv_vllm.options.errors import OptionError, shown
+from probkv_vllm.options.errors import CannotRunError, OptionError, shown
 from probkv_vllm.options.schema import AUTO, LEAST_ROLLING_GAP, MAX_GENERATED_WINDOW, Options
+from probkv_vllm.options.settings import Settings
 from probkv_vllm.proposals import Reads
 
-if TYPE_CHECKING:
-    from probkv_vllm.options.server import ServerOptions
 
-
-def check(options: Options, server: ServerOptions, where: str) -> None:
+def check(options: Options, server: Settings, where: str) -> None:
     _check_probes(options, server, where)
     _check_segment(options, server.engine, where)
     _check_rolling(options, where)
@@ -35,14 +29,13 @@ def check_default_window(options: Options, where: str) -> None:
         )
 
 
-def _check_probes(options: Options, server: ServerOptions, where: str) -> None:
+def _check_probes(options: Options, server: Settings, where: str) -> None:
     proposal = f"{where}.proposal {options.proposal}"
     if options.window_mix and not options.probes:
         raise OptionError(f"{where}.window_mix needs echo or replay; got {options.proposal}.")
     if options.probes and options.max_entries:
-        raise OptionError(
-            f"{proposal} evicts each segment once, so it cannot be combined with max_entries. "
-            "Leave one of them out."
+        raise CannotRunError(
+            f"{proposal} evicts each segment once, so it cannot be combined with max_entries."
         )
     forbidden = None if server.allow_replay else "the operator has set allow_replay to false"
     obstacles = {
@@ -51,9 +44,7 @@ def _check_probes(options: Options, server: ServerOptions, where: str) -> None:
     }
     for probes, obstacle in obstacles.items():
         if obstacle and probes in options.reads:
-            raise OptionError(
-                f"{proposal} cannot run on this server: {obstacle}. Use the preset balanced."
-            )
+            raise CannotRunError(f"{proposal} cannot run on this server: {obstacle}.")
 
 
 def _check_segment(options: Options, engine: Capabilities, where: str) -> None:
@@ -87,7 +78,7 @@ def _check_rolling(options: Options, where: str) -> None:
         raise OptionError(f'{where}.max_entries needs a finite window, such as 64; got "all".')
 
 
-def _check_limits(options: Options, server: ServerOptions, where: str) -> None:
+def _check_limits(options: Options, server: Settings, where: str) -> None:
     if server.max_ratio is not None and (options.ratio or 0) > server.max_ratio:
         raise OptionError(
             f"{where}.ratio may be at most {server.max_ratio} on this server (max_ratio); "

@@ -14,6 +14,10 @@ class OptionError(ValueError):
     code = ReasonCode.UNSUITED_OPTION
 
 
+class CannotRunError(OptionError):
+    """The method cannot run on this server or this prompt, though another might."""
+
+
 def shown(value: object) -> str:
     """A value as the user wrote it, cut short if it is long or deep."""
     if isinstance(value, bool | float) or value is None:

@@ -7,9 +7,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from probkv_vllm.options import schema
 from probkv_vllm.options.errors import OptionError, nearest, shown
-from probkv_vllm.options.schema import FIELD, Options
+from probkv_vllm.options.schema import FIELD, EvictionSpec, Options, allowed
 
 Overrides = dict[str, Any]
 
@@ -17,7 +16,7 @@ OFF: Overrides = {"ratio": 0.0}
 UNSET = "unset"
 """As the value of an option, it clears what the server's default or its preset would give."""
 
-# Setting one of a pair replaces an inherited other; setting both is a contradiction.
+# Setting one of a pair replaces the other in a source beneath; setting both is a contradiction.
 ALTERNATIVES = (("ratio", "budget"), ("evict_at", "evict_after_message"))
 
 _LONGEST_TEXT = 4096
@@ -57,6 +56,9 @@ def parse(value: object, where: str = FIELD) -> Overrides | None:
         raise _refusal(name, given[name], where) from None
     if overrides.get("pooling", 1) % 2 == 0:
         raise _refusal("pooling", given["pooling"], where)
+    # Null is a value only among a report's options, which leave nothing to a preset.
+    if EvictionSpec.model_fields.keys() - overrides.keys() == {"max_weight"}:
+        overrides["max_weight"] = None
     # A report's options carry the default `evict_at` beside `evict_after_message`.
     if "evict_after_message" in overrides and overrides.get("evict_at") == -1:
         del overrides["evict_at"]
@@ -124,16 +126,11 @@ def _respelt(name: str, value: object) -> object:
 
 
 def _refusal(name: str, value: object, where: str) -> OptionError:
-    allowed = schema.allowed(name)
+    words = allowed(name)
+    must, hint = f"must be {words}", nearest(value, words.partition("one of ")[2].split(", "))
     if name == "ratio":
-        return OptionError(
-            f"{where}.ratio is the fraction evicted and must be {allowed}; "
-            f"got {shown(value)}.{_as_percentage(value)}"
-        )
-    choices = allowed.removeprefix("one of ").split(", ") if allowed.startswith("one of") else []
-    return OptionError(
-        f"{where}.{name} must be {allowed}; got {shown(value)}.{nearest(value, choices)}"
-    )
+        must, hint = f"is the fraction evicted and {must}", _as_percentage(value)
+    return OptionError(f"{where}.{name} {must}; got {shown(value)}.{hint}")
 
 
 def _as_percentage(value: Any) -> str:

@@ -1,6 +1,7 @@
 """Why a request did not get all of the compression that applied to it."""
 
 from enum import StrEnum
+from typing import NamedTuple
 
 
 class ReasonCode(StrEnum):
@@ -15,3 +16,10 @@ class ReasonCode(StrEnum):
     UNSUPPORTED_REQUEST = "unsupported_request"
     UNSUITED_OPTION = "unsuited_option"
     PROPOSAL_FAILED = "proposal_failed"
+    METHOD_CHANGED = "method_changed"
+    BUDGET_RAISED = "budget_raised"
+
+
+class Reason(NamedTuple):
+    code: ReasonCode
+    text: str

@@ -1,12 +1,16 @@
 """Refuses, before the engine sees it, a request that it could not serve."""
 
+from contextlib import suppress
+
 from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
 from probkv_vllm.options.capabilities import Capabilities
+from probkv_vllm.options.errors import CannotRunError
 from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.options.schema import MAX_GENERATED_WINDOW
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.plan import Plan, plan
-from probkv_vllm.planning.protection import within
+from probkv_vllm.planning.plan import Plan
+from probkv_vllm.planning.planners import plan
+from probkv_vllm.planning.spans import within
 from probkv_vllm.proposals import Reads
 
 MAX_REPORTED_ENTRIES = 1_000_000
@@ -31,9 +35,7 @@ def admit(
 ) -> Ask:
     """Refuse what the engine could not serve. The server's default steps aside instead."""
     try:
-        room = pool_blocks - server.engine.other_blocks(prompt_tokens)
-        ask = _with_segments_that_fit(ask, prompt_tokens, geometry, room)
-        planned = plan(ask, prompt_tokens, max_tokens, geometry, server.engine.most_segments)
+        planned = plan(ask, prompt_tokens, max_tokens, geometry, server.engine)
         if planned.evictions:
             _check_budget(planned, server)
             _check_lone_segment(planned, server)
@@ -51,19 +53,23 @@ def admit(
     return ask
 
 
-def _with_segments_that_fit(ask: Ask, tokens: int, geometry: Geometry, pool_blocks: int) -> Ask:
-    """In a pool of only a few segments, shorter ones let a longer prompt through."""
-    # Not even a replay's peak is more than a few times the prompt.
-    if not ask.default_segment or 4 * geometry.paged_blocks(0, tokens) <= pool_blocks:
-        return ask
-    for halvings in range(3):
-        if (segment := ask.options.segment >> halvings) % geometry.block_size:
-            break
-        options = ask.options.model_copy(update={"segment": segment})
-        shorter = ask.model_copy(update={"options": options})
-        if plan(shorter, tokens, 1, geometry).peak_blocks(tokens) <= pool_blocks:
-            return shorter
-    return ask
+def first_that_fits(
+    asks: list[Ask],
+    prompt_tokens: int,
+    max_tokens: int,
+    geometry: Geometry,
+    pool_blocks: int,
+    engine: Capabilities,
+) -> Ask:
+    """Or else the first of all. In a small pool, shorter segments let a longer prompt through."""
+    tokens = prompt_tokens + max_tokens - 1
+    room = pool_blocks - engine.other_blocks(tokens)
+    # Not even a replay's peak is more than a few times the request.
+    for ask in asks if 4 * geometry.paged_blocks(0, tokens) > room else ():
+        with suppress(OptionError):
+            if plan(ask, prompt_tokens, max_tokens, geometry, engine).peak_blocks(tokens) <= room:
+                return ask
+    return asks[0]
 
 
 def check_plain_fit(
@@ -112,20 +118,19 @@ def _check_lone_segment(planned: Plan, server: ServerOptions) -> None:
 def _check_media(planned: Plan, ask: Ask, engine: Capabilities) -> None:
     reads = planned.options.reads
     if ask.media and Reads.REPLAY in reads:
-        raise OptionError(
+        raise CannotRunError(
             f"{FIELD}.proposal {planned.options.proposal} has the model repeat the prompt, which "
-            "it cannot do for images, video or sound. Use the preset balanced."
+            "it cannot do for images, video or sound."
         )
     if not (ask.media and Reads.ECHO in reads):
         return
     for step in map(planned.echo_step, planned.evictions):
         # An item is encoded whole, however little of it the step has.
-        items = [item[1] - item[0] for item in ask.media if within([item], step.start, step.stop)]
+        items = [item[1] - item[0] for item in ask.media if within((item,), step.start, step.stop)]
         if len(step) > engine.longest_segment or sum(items) > max([engine.encoder_tokens, *items]):
-            raise OptionError(
+            raise CannotRunError(
                 f"{FIELD}: echo needs positions {step.start} to {step.stop} and all of their media "
-                "in one step, which is too much for this server (max_num_batched_tokens). Use the "
-                "preset recent."
+                "in one step, which is too much for this server (max_num_batched_tokens)."
             )
 
 

@@ -8,11 +8,14 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 from probkv_vllm.options import Options
-from probkv_vllm.options.schema import LEAST_ROLLING_GAP
-from probkv_vllm.planning.geometry import Geometry, ceil_div
-from probkv_vllm.planning.stops import Stops
+from probkv_vllm.options.ask import Spans
+from probkv_vllm.options.schema import LEAST_ROLLING_GAP, EvictionSpec
+from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.spans import within
+from probkv_vllm.proposals import Reads
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,17 @@ class Eviction:
     """The most entries that the sampler may keep, over one rank's heads."""
     blocks: int
     """The arena that holds them."""
+    spec: EvictionSpec
+    protected: Spans = ()
+    """Beside the spec's ends. Under a cap, some may lie past the point."""
     chained: bool = False
     earlier_blocks: int = 0
     """The arenas before it in the chain."""
     scratch_blocks: int = 0
     """For the entries of a replay, which last one step."""
+    instruction: tuple[int, ...] = ()
+    replayed_from: int = 0
+    """A replay is the instruction, and then the request's tokens from here up to the point."""
 
     @property
     def first(self) -> int:
@@ -50,6 +59,19 @@ class Eviction:
     def held_blocks(self) -> int:
         """All of the request's arenas, once it is done."""
         return self.earlier_blocks + self.blocks
+
+    @property
+    def computed_from(self) -> int:
+        """Scoring needs queries, which are not cached, and a step that ends at the point."""
+        if Reads.ECHO in self.spec.reads:
+            return self.tail_start
+        return min(self.scored_from, self.point - 1)
+
+    @property
+    def identity(self) -> dict[str, object]:
+        """With the tokens and the evictions before it, all that decides what it keeps."""
+        protected = within(self.protected, self.tail_start, self.point)
+        return vars(self) | {"spec": vars(self.spec), "protected": protected}
 
     def columns(self, longest_run: int) -> int:
         """The most entries that it covers in one head, given the last eviction's longest run."""
@@ -123,49 +145,22 @@ class Evictions:
         return series.first.number + series.up_to(position)
 
 
-def place(
-    options: Options,
-    geometry: Geometry,
-    start: int,
-    point: int,
-    keep: int | None,
-    last_point: int,
-    stops: Stops,
-) -> Evictions:
-    """The eviction at `point`, if there is a `keep`, among those that `max_entries` forces."""
-    placed: list[Series] = []
-    number, tail_start, packed = 0, start, 0  # `packed` bounds a head's packed entries, on average.
-    while True:
-        due = tail_start + (options.max_entries or 0) - packed
-        full_at = stops.after(due) if options.max_entries else math.inf
-        if keep and point <= full_at:
-            at, until, kept, keep = point, point, keep, None
-            if at == full_at:
-                kept = min(kept, options.evict_to or kept)
-            if kept >= packed + at - tail_start:
-                continue  # Rolling evictions have already left less.
-        elif options.evict_to and full_at <= last_point:
-            at, until, kept = int(full_at), point - 1 if keep else last_point, options.evict_to
-        else:
-            return Evictions(tuple(placed))
-        capacity = capacity_for(options, geometry, kept, packed + at - tail_start)
-        scored_from = window_start(options, tail_start, at)
-        blocks = geometry.packed_blocks(capacity)
-        first = Eviction(number, start, tail_start, at, scored_from, kept, capacity, blocks)
-        # One that leaves as much as it found is followed by its like.
-        left = ceil_div(capacity, geometry.heads)
-        repeats = left == packed and at == due
-        count = (stops.free_until(at, until) - tail_start) // (at - tail_start) if repeats else 1
-        placed.append(Series(first, count))
-        number, tail_start, packed = number + count, placed[-1].last.point, left
+def sized(
+    options: Options, geometry: Geometry, tail_start: int, point: int, keep: int, covered: int
+) -> dict[str, Any]:
+    """The fields of an eviction that keeps so many of a head's `covered` entries."""
+    queries, capacity = options.scored_queries, _capacity(options, geometry, keep, covered)
+    return {
+        "tail_start": tail_start,
+        "point": point,
+        "scored_from": tail_start if queries is None else max(tail_start, point - queries),
+        "keep": keep,
+        "capacity": capacity,
+        "blocks": geometry.packed_blocks(capacity),
+    }
 
 
-def window_start(options: Options, tail_start: int, point: int) -> int:
-    queries = options.scored_queries
-    return tail_start if queries is None else max(tail_start, point - queries)
-
-
-def capacity_for(options: Options, geometry: Geometry, keep: int, covered: int) -> int:
+def _capacity(options: Options, geometry: Geometry, keep: int, covered: int) -> int:
     budget = keep * geometry.heads
     if options.sampler != "multinomial":
         return budget

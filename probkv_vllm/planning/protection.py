@@ -1,56 +1,61 @@
-"""The entries that are kept whatever their scores. They count against the budget."""
+"""The entries that are kept whatever their scores, and what they take of a budget."""
 
-from collections.abc import Iterable
+from typing import NamedTuple
 
-from probkv_vllm.options import FIELD, Ask, OptionError, Options
+from probkv_vllm.options import Ask, Options
+from probkv_vllm.options.ask import Spans
+from probkv_vllm.options.presets import PRESETS
+from probkv_vllm.options.reasons import Reason, ReasonCode
+from probkv_vllm.planning.extent import Extent
+from probkv_vllm.planning.spans import count, merged, within
 
-Spans = tuple[tuple[int, int], ...]
-"""Ranges of positions, each as its first and its end."""
-
-
-def fit_protection(ask: Ask, keep: int, by_role: int) -> Options:
-    """Shrink a preset's protection to what `keep_roles` leaves of the budget, `keep_last` first."""
-    if by_role > keep:
-        raise OptionError(
-            f"{FIELD}.keep_roles protects {by_role} tokens, more than the budget of {keep} entries "
-            "per head. Protect fewer roles, or keep more."
-        )
-    keep -= by_role
-    protection = {"keep_first": ask.options.keep_first, "keep_last": ask.options.keep_last}
-    pinned = {name: protection[name] for name in ask.pinned}
-    if sum(pinned.values()) > keep and ask.from_report:
-        pinned = {}
-    if sum(pinned.values()) > keep:
-        asked = " + ".join(f"{name} ({count})" for name, count in pinned.items())
-        raise OptionError(
-            f"{FIELD}: {asked} is more than the budget of {keep} entries per head. "
-            "Protect fewer entries, or keep more."
-        )
-    room = max((keep if ask.fills_budget else keep // 2) - sum(pinned.values()), 0)
-    for name, count in protection.items():
-        if name not in pinned:
-            protection[name] = min(count, room)
-            room -= protection[name]
-    return ask.options.model_copy(update=protection)
+RAISED = Reason(
+    ReasonCode.BUDGET_RAISED,
+    "The protected entries did not fit the budget, so they are kept beside it.",
+)
 
 
-def within(spans: Iterable[tuple[int, int]], first: int, end: int) -> Spans:
-    """The parts of `spans` from `first` up to `end`."""
-    cut = ((max(left, first), min(right, end)) for left, right in spans)
-    return tuple((left, right) for left, right in cut if left < right)
+class Budget(NamedTuple):
+    options: Options
+    """With the `keep_first` and `keep_last` in effect."""
+    share: int
+    protected: Spans
+    beside: Spans
+    """The entries that are kept beside the share, and not out of it."""
+    notes: tuple[Reason, ...] = ()
+
+    @property
+    def keep(self) -> int:
+        return self.share + count(self.beside)
 
 
-def merged(spans: Iterable[tuple[int, int]]) -> Spans:
-    """The same positions, as disjoint ranges in order."""
-    joined: list[tuple[int, int]] = []
-    for left, right in sorted(spans):
-        if joined and left <= joined[-1][1]:
-            joined[-1] = joined[-1][0], max(joined[-1][1], right)
-        elif left < right:
-            joined.append((left, right))
-    return tuple(joined)
+def budget_of(extent: Extent) -> Budget:
+    """What the `ratio` or the `budget` leaves a head."""
+    ask, start, point = extent.ask, extent.start, extent.point
+    beside, share = extent.exempt, extent.share(extent.exempt)
+    protected = merged([*extent.roles(point), *beside])
+    if options := fitted(ask, share + count(beside) - count(protected)):
+        return Budget(options, share, protected, beside)
+    beside = within(merged([*protected, *ends(ask.options, start, point)]), start, point)
+    return Budget(ask.options, extent.share(beside), protected, beside, (RAISED,))
 
 
-def count(spans: Iterable[tuple[int, int]]) -> int:
-    """The positions that lie in any of them."""
-    return sum(right - left for left, right in merged(spans))
+def fitted(ask: Ask, room: int) -> Options | None:
+    """A preset's own ends shrink, `keep_last` first. None if named ones do not fit."""
+    if room < (named := named_ends(ask)):
+        return None
+    room, shrunk = max(int(room * PRESETS[ask.options.preset].protected_share) - named, 0), {}
+    for name in ask.shrinkable:
+        shrunk[name] = min(getattr(ask.options, name), room)
+        room -= shrunk[name]
+    return ask.options.model_copy(update=shrunk)
+
+
+def named_ends(ask: Ask) -> int:
+    return sum(
+        getattr(ask.options, name) for name in {"keep_first", "keep_last"} - {*ask.shrinkable}
+    )
+
+
+def ends(options: Options, start: int, point: int) -> Spans:
+    return (start, start + options.keep_first), (point - options.keep_last, point)

@@ -1,99 +1,87 @@
-"""Cuts a range of the prompt into segments, each of which is evicted once, by itself."""
+"""Cuts the range into segments, each of which is evicted once, by itself."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cache
 from itertools import accumulate, pairwise
 
-from probkv_vllm.options import Options
-from probkv_vllm.options.ask import Instruction
-from probkv_vllm.planning.evictions import Eviction, Evictions, Series, capacity_for, window_start
-from probkv_vllm.planning.geometry import Geometry, ceil_div
-from probkv_vllm.planning.protection import Spans, count, within
-from probkv_vllm.planning.stops import Stops
+from probkv_vllm.options import FIELD, OptionError
+from probkv_vllm.planning.evictions import Eviction, Evictions, Series, sized
+from probkv_vllm.planning.extent import Extent
+from probkv_vllm.planning.geometry import ceil_div
+from probkv_vllm.planning.protection import Budget, ends
+from probkv_vllm.planning.spans import count, merged, within
 from probkv_vllm.proposals import Reads
 
 QUOTED_TOKENS = 8
 
 
-@dataclass(frozen=True)
-class Segments:
-    """Positions `start` up to `point`, with borders at the multiples of `options.segment`."""
+def in_segments(extent: Extent, budget: Budget) -> Evictions:
+    options, geometry, start, point = budget.options, extent.geometry, extent.start, extent.point
+    ranges, size, whole = _ranges(extent), geometry.block_size, options.spec
 
-    options: Options
-    start: int
-    point: int
-    by_role: Spans
-    instruction: Instruction
-    stops: Stops
-    window_groups: int
+    @cache
+    def method(head: int, tail: int, is_last: bool) -> tuple:
+        """The ends and the window are the whole range's."""
+        own = {"keep_first": head, "keep_last": tail, "window_mix": whole.window_mix * is_last}
+        return options.model_copy(update=own), whole.model_copy(update=own)
 
-    @property
-    def borders(self) -> range:
-        """Those that lie inside, before any is moved back to the start of an image."""
-        size = self.options.segment or self.point
-        return range((self.start // size + 1) * size, self.point, size)
-
-    def evictions(self, keep: int, geometry: Geometry) -> Evictions:
-        """`keep` is a head's budget for the whole range."""
-        moved = {max(self.stops.before(border), self.start) for border in self.borders}
-        ranges = list(pairwise(sorted({self.start, *moved, self.point})))
-        placed, earlier, size = [], 0, geometry.block_size
-        for number, ((first, end), kept) in enumerate(
-            zip(ranges, self._shares(ranges, keep), strict=True)
-        ):
-            options = self.options_of(first, end)
-            capacity = capacity_for(options, geometry, kept, end - first)
-            replayed = (
-                len(self.replay(range(end), first, end)) if Reads.REPLAY in options.reads else 0
-            )
-            scratch = ceil_div(end + replayed, size) - ceil_div(end, size)
-            eviction = Eviction(
-                number,
-                self.start,
-                first,
-                end,
-                window_start(options, first, end),
-                kept,
-                capacity,
-                geometry.packed_blocks(capacity),
-                chained=True,
-                earlier_blocks=earlier,
-                scratch_blocks=scratch * (1 + self.window_groups),
-            )
-            placed.append(Series(eviction, 1))
-            earlier = eviction.held_blocks
-        return Evictions(tuple(placed))
-
-    def options_of(self, first: int, end: int) -> Options:
-        """The values in effect for one segment. The ends and the window are the whole range's."""
-        head, tail = (count(within([span], first, end)) for span in self._ends)
-        window_mix = self.options.window_mix if end == self.point else 0.0
-        return self.options.model_copy(
-            update={"keep_first": head, "keep_last": tail, "window_mix": window_mix}
+    placed: list[Series] = []
+    earlier, edges = 0, ends(options, start, point)
+    for (first, end), keep in zip(ranges, _shares(extent, budget, ranges), strict=True):
+        head, tail = (max(min(right, end) - max(left, first), 0) for left, right in edges)
+        own, spec = method(head, tail, end == point)
+        words: tuple[int, ...] = ()
+        quoted_from = scratch = 0
+        if Reads.REPLAY in spec.reads:
+            opening, later = extent.ask.instruction.first, extent.ask.instruction.later
+            words, quoted_from = (later, first - QUOTED_TOKENS) if placed else (opening, first)
+            scratch = ceil_div(2 * end + len(words) - quoted_from, size) - ceil_div(end, size)
+        eviction = Eviction(
+            number=len(placed),
+            start=start,
+            **sized(own, geometry, first, end, keep, end - first),
+            spec=spec,
+            protected=within(budget.protected, first, end),
+            chained=True,
+            earlier_blocks=earlier,
+            scratch_blocks=scratch * (1 + extent.engine.window_groups),
+            instruction=words,
+            replayed_from=quoted_from,
         )
+        placed.append(Series(eviction, 1))
+        earlier = eviction.held_blocks
+    return Evictions(tuple(placed))
 
-    def replay(self, tokens: Sequence[int], first: int, end: int) -> list[int]:
-        """What makes the model repeat the segment of `tokens` that it has just read."""
-        if first == self.start:
-            return [*self.instruction.first, *tokens[first:end]]
-        return [*self.instruction.later, *tokens[first - QUOTED_TOKENS : end]]
 
-    @property
-    def _ends(self) -> Spans:
-        first, last = self.options.keep_first, self.options.keep_last
-        return (self.start, self.start + first), (self.point - last, self.point)
+def _ranges(extent: Extent) -> list[tuple[int, int]]:
+    """Borders lie at the multiples of `segment`, or before the images that they would break."""
+    start, point, most = extent.start, extent.point, extent.engine.most_segments
+    size = extent.ask.options.segment or point
+    borders = range((start // size + 1) * size, point, size)
+    if len(borders) >= most:
+        raise OptionError(
+            f"{FIELD}.segment of {size} cuts this prompt into {len(borders) + 1} segments, "
+            f"and this server takes {most}. Use a longer one."
+        )
+    moved = {max(extent.stops.before(border), start) for border in borders}
+    return list(pairwise(sorted({start, *moved, point})))
 
-    def _shares(self, ranges: list[tuple[int, int]], keep: int) -> list[int]:
-        """A segment keeps at least what it protects, and at least one entry a head."""
-        lengths = [end - first for first, end in ranges]
-        floors = [max(count(within((*self._ends, *self.by_role), *each)), 1) for each in ranges]
-        if self.options.ratio is not None:
-            shares = [round((1 - self.options.ratio) * length) for length in lengths]
-            by_role = (count(within(self.by_role, *each)) for each in ranges)
-            # Other segments do not pay for the protected ends, so that they can still be shared.
-            if all(protected <= share for protected, share in zip(by_role, shares, strict=True)):
-                return list(map(max, shares, floors))
-        return _divide(keep, lengths, floors)
+
+def _shares(extent: Extent, budget: Budget, ranges: list[tuple[int, int]]) -> list[int]:
+    """A segment keeps at least what it protects, and at least one entry a head."""
+    options = budget.options
+    with_ends = merged([*budget.protected, *ends(options, extent.start, extent.point)])
+    beside, by_span, protected = (
+        [count(within(spans, *each)) for each in ranges]
+        for spans in (budget.beside, budget.protected, with_ends)
+    )
+    lengths = [end - first - own for (first, end), own in zip(ranges, beside, strict=True)]
+    floors = [max(least, 1) - own for least, own in zip(protected, beside, strict=True)]
+    shares = [round((1 - (options.ratio or 0)) * length) for length in lengths]
+    # Under a ratio, other segments do not pay for the protected ends, so they can still be shared.
+    overflows = any(a > b + c for a, b, c in zip(by_span, shares, beside, strict=True))
+    if options.budget or overflows:
+        shares = _divide(budget.share, lengths, floors)
+    return [own + max(*rest) for own, *rest in zip(beside, shares, floors, strict=True)]
 
 
 def _divide(total: int, lengths: list[int], floors: list[int]) -> list[int]:
@@ -101,7 +89,7 @@ def _divide(total: int, lengths: list[int], floors: list[int]) -> list[int]:
     shares, free = list(floors), list(range(len(lengths)))
     while free:
         room = total - sum(floors) + sum(floors[i] for i in free)
-        tokens = sum(lengths[i] for i in free)
+        tokens = sum(lengths[i] for i in free) or 1
         above = [i for i in free if room * lengths[i] >= floors[i] * tokens]
         if above == free:
             edges = (

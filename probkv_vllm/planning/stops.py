@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from probkv_vllm.planning.protection import Spans
+from probkv_vllm.options.ask import Spans
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,6 @@ if TYPE_CHECKING:
 
     from probkv_vllm.proposals.candidates import Candidates
 
-# How many of the last queries each proposal reads. None leaves that to `window`.
-PROPOSALS: dict[str, int | None] = {}
-
 
 class ProposalError(ValueError):
     """A proposal cannot be used. The message names it."""
@@ -60,9 +57,7 @@ class Proposal(ABC):
         if name in Proposal.by_name:
             taken_by = type(Proposal.by_name[name]).__module__
             raise ProposalError(f"The proposal name {name!r} is taken, by {taken_by}.")
-        queries = None if Reads.ATTENTION in cls.reads else int(Reads.LAST_ATTENTION in cls.reads)
         cls.name, Proposal.by_name[name] = name, cls()
-        PROPOSALS.setdefault(name, queries)
 
     @property
     def is_built_in(self) -> bool:

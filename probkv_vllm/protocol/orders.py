@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from probkv_vllm.options import Options
 from probkv_vllm.planning.evictions import Eviction
-from probkv_vllm.planning.protection import Spans
 from probkv_vllm.protocol.answers import ArenaSummary
 
 
@@ -22,7 +20,6 @@ class Attach:
 class Score:
     """During the step, which ends at position `end`: sum attention for the coming eviction."""
 
-    options: Options
     eviction: Eviction
     end: int
 
@@ -43,13 +40,11 @@ class Evict:
     For echo, the step holds the whole segment.
     """
 
-    options: Options
     eviction: Eviction
     tail_blocks: list[int]
     arena_blocks: list[int]
     ticket: int
     list_entries: bool = False
-    protected: Spans = ()
     replay: Replay | None = None
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from probkv_vllm.options import Options
-from probkv_vllm.options.reasons import ReasonCode
+from probkv_vllm.options.reasons import Reason, ReasonCode
 from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.planning.plan import Plan
 from probkv_vllm.protocol.answers import ArenaSummary
@@ -45,8 +45,8 @@ class Report(BaseModel):
     log_weights: list[list[list[float]]] | None = None
 
 
-def not_applied(options: Options, reason: str, code: ReasonCode) -> dict[str, Any]:
-    return _as_json(Report(applied=False, reason=reason, reason_code=code, options=options))
+def not_applied(options: Options, *reasons: Reason) -> dict[str, Any]:
+    return _as_json(Report(applied=False, options=options, **_said(reasons)))
 
 
 def applied(
@@ -55,22 +55,18 @@ def applied(
     packed: ArenaSummary,
     reused: bool,
     reused_tokens: int,
-    set_aside: str | None,
 ) -> dict[str, Any]:
     """`packed` is all that the request holds after `eviction`."""
     geometry, start, point = plan.geometry, eviction.start, eviction.point
     before = (point - start) * geometry.layers * geometry.model_kv_heads
-    reason, code = set_aside, ReasonCode.UNSUITED_OPTION
+    reasons = plan.notes
     if packed.failure:
-        reason, code = (
-            f"{packed.failure} Entries were chosen without it.",
-            ReasonCode.PROPOSAL_FAILED,
-        )
+        failed = f"{packed.failure} Entries were chosen without it."
+        reasons = (Reason(ReasonCode.PROPOSAL_FAILED, failed), *reasons)
     report = _as_json(
         Report(
             applied=True,
-            reason=reason,
-            reason_code=code if reason else None,
+            **_said(reasons),
             options=plan.options,
             start=start,
             tokens=point,
@@ -91,6 +87,12 @@ def applied(
     if packed.entries:
         report |= vars(packed.entries)
     return report
+
+
+def _said(reasons: tuple[Reason, ...]) -> dict[str, Any]:
+    """The first one gives the code."""
+    text = " ".join(reason.text for reason in reasons)
+    return {"reason": text, "reason_code": reasons[0].code} if reasons else {}
 
 
 def _as_json(report: Report) -> dict[str, Any]:

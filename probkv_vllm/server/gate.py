@@ -14,10 +14,10 @@ from vllm.v1.engine import EngineCoreRequest
 
 from probkv_vllm.engine.config import is_selected, server_options
 from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
+from probkv_vllm.options.ask import Spans
 from probkv_vllm.options.parse import OFF, parse
 from probkv_vllm.planning import admission
-from probkv_vllm.planning.plan import plan
-from probkv_vllm.planning.protection import Spans
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.proposals import Reads
 from probkv_vllm.protocol import frontend
 from probkv_vllm.server import conversation
@@ -78,7 +78,7 @@ class Gate:
         if 0 < tokens < self._config.model_config.max_model_len:
             ask, limit = self._decide(prompt, params, tokens, prompt["type"], media_in(prompt))
             if ask and limit and ask.options.report == "entries" and (call := Call.current()):
-                planned = plan(ask, tokens, limit, self._engine[1].geometry)
+                planned = plan(ask, tokens, limit, self._engine[1].geometry, self.server.engine)
                 call.listed_entries[id(prompt)] = params.n * planned.listed_entries
                 with self.refusals():
                     admission.check_whole_report(sum(call.listed_entries.values()), self.server)
@@ -115,17 +115,16 @@ class Gate:
         least = min(max(params.min_tokens, 1), most) if open_ended else most
         limits = range(most, least - 1, -1)
 
-        def admit(ask: Ask) -> Ask:
+        def admit(asks: list[Ask]) -> Ask:
             nonlocal limit
-            completed = self._completed(ask, prompt, kind, media)
-            attempt = partial(self._admit, completed, tokens, params.n)
+            (blocks, engine), known = self._engine, self._completed(asks[0], prompt, kind, media)
+            asks = [known.model_copy(update={"options": ask.options}) for ask in asks]
+            pool = engine.geometry, blocks, engine.capabilities
+            attempt = partial(
+                self._admit, admission.first_that_fits(asks, tokens, least, *pool), tokens, params.n
+            )
             limit = _longest(limits, attempt)
-            try:
-                return attempt(limit)
-            except admission.DoesNotFitError:
-                if not ask.without_auto:
-                    raise
-            return admit(ask.model_copy(update={"options": ask.without_auto, "without_auto": None}))
+            return attempt(limit)
 
         with self.refusals():
             if not self.enabled:

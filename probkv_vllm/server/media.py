@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from probkv_vllm.planning.protection import Spans
+from probkv_vllm.options.ask import Spans
 from probkv_vllm.server.markers import Message
 
 # By a field that holds an item in a chat: the one that stands for its kind without the data.

@@ -9,7 +9,8 @@ from collections.abc import Collection
 from typing import Any
 
 from probkv_vllm.options import FIELD, OptionError
-from probkv_vllm.planning.protection import Spans, merged
+from probkv_vllm.options.ask import Spans
+from probkv_vllm.planning.spans import merged
 from probkv_vllm.server.markers import MARKER, Message, marked, parts_of
 
 _MARKS = re.compile(f"{MARKER}([0-9]+)Z")

@@ -9,7 +9,7 @@ from pydantic import BaseModel, create_model
 from pydantic_core import from_json, to_json
 
 from probkv_vllm.options import FIELD, OptionError, ServerOptions
-from probkv_vllm.options.reasons import ReasonCode
+from probkv_vllm.options.reasons import Reason, ReasonCode
 from probkv_vllm.protocol.report import not_applied
 from probkv_vllm.server.call import Call
 from probkv_vllm.server.gate import Gate
@@ -86,7 +86,9 @@ def _call(request: Any, gate: Gate, models: Any) -> Call:
     if ask and getattr(request, "use_beam_search", False):
         # Each step of a beam is a new engine request, so none of them carries the reason.
         reason = f"{FIELD} is not supported with beam search."
-        report = not_applied(ask.declined(reason).options, reason, ReasonCode.UNSUPPORTED_REQUEST)
+        report = not_applied(
+            ask.declined(reason).options, Reason(ReasonCode.UNSUPPORTED_REQUEST, reason)
+        )
         metrics().count_request(report, ask.preset)
         prompts = getattr(request, "prompt", None)
         choices = (request.n or 1) * (len(prompts) if isinstance(prompts, list) else 1)

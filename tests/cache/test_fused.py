@@ -22,7 +22,8 @@ from probkv_vllm.kernels.layout import ArenaTables, Pool
 from probkv_vllm.options import Ask, Options, ServerOptions
 from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.plan import Plan, plan
+from probkv_vllm.planning.plan import Plan
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.protocol.orders import Attach, Evict, Score
 from probkv_vllm.tools.bench.eviction import Prefilled
 from probkv_vllm.tools.doctor.compiling import _resources, compiling_for

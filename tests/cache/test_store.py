@@ -13,7 +13,7 @@ from probkv_vllm.cache.store import ArenaStore
 from probkv_vllm.kernels.layout import ArenaTables, Logits, Pool
 from probkv_vllm.options import Ask, Options
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.proposals import Reads, installed
 from probkv_vllm.protocol.orders import Evict
 

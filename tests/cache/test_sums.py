@@ -4,7 +4,7 @@ import torch
 
 from probkv_vllm.cache.sums import ScoredRow, WindowSums
 from probkv_vllm.options import Ask, Options
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.planning.scratch import LANE_COLUMNS
 from probkv_vllm.protocol.orders import Score
 from tests.cache.test_store import GEOMETRY

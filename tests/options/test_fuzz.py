@@ -7,7 +7,7 @@ from probkv_vllm.options import Ask, OptionError, Options, ServerOptions
 from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.options.schema import PROPOSALS
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.protocol.report import not_applied
 
 GEOMETRY = Geometry(layers=2, kv_heads=2, head_size=8, block_size=16, itemsize=4, model_kv_heads=2)

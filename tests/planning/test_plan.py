@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from probkv_vllm.options import OptionError, ServerOptions
 from probkv_vllm.planning.admission import admit
 from probkv_vllm.planning.geometry import Geometry, ceil_div
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 from tests.support.options import recent
 
 SMOLLM = Geometry(layers=30, kv_heads=3, head_size=64, block_size=16, itemsize=2, model_kv_heads=3)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from probkv_vllm.options import OptionError, ServerOptions
 from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.planning.admission import admit
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 from tests.planning.test_plan import SMOLLM
 
 OPERATOR = ServerOptions.parse({"default": 0.75, "presets": {"tight": {"budget": 50}}})

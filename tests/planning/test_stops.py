@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from probkv_vllm.options import ServerOptions
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 
 GEOMETRY = Geometry(layers=2, kv_heads=2, head_size=32, block_size=16, itemsize=4, model_kv_heads=2)
 OPTIONS = [

@@ -66,7 +66,7 @@ class ArenaManager(FullAttentionManager):
             return None
         point = plan.evictions[state.done - 1].point
         if state.upcoming:
-            most_tokens = min(most_tokens, plan.computed_from(state.upcoming))
+            most_tokens = min(most_tokens, state.upcoming.computed_from)
         hole = [self._null_block] * (point // size - plan.start // size)
         blocks = [*head, *hole, *self._cached(state.request, point, most_tokens)]
         return blocks, max(len(blocks) * size, point)
@@ -80,7 +80,7 @@ class ArenaManager(FullAttentionManager):
     def _find_arenas(self, state: CompressedRequest, tokens: int) -> tuple[list[ArenaBlocks], int]:
         """The arenas to start from, and the evictions that they stand for."""
         keys = state.attachable[: state.plan.evictions.up_to(tokens)]
-        if state.plan.segments:
+        if state.plan.chained:
             chain = [arena for arena in takewhile(bool, map(self.arenas.find, keys)) if arena]
             return chain, len(chain)
         for done in range(len(keys), 0, -1):
@@ -146,7 +146,7 @@ class ArenaManager(FullAttentionManager):
             # Neither a draft model's slots nor a newcomer's padding are scored.
             request, end = state.request, num_tokens_main_model
             end = end if request.status == RequestStatus.RUNNING else min(end, request.num_tokens)
-            if end > eviction.scored_from and Reads.ECHO not in state.plan.options.reads:
+            if end > eviction.scored_from and Reads.ECHO not in eviction.spec.reads:
                 self.scoring.book(request, eviction, state.columns(eviction))
         return super().allocate_new_blocks(request_id, num_tokens, num_tokens_main_model)
 
@@ -164,7 +164,7 @@ class ArenaManager(FullAttentionManager):
             self._release_arenas(state)
 
         saved = last - eviction.first // size - eviction.blocks
-        lasting = state.is_where_others_go_on(eviction)
+        lasting = eviction.number in state.plan.lasting
         arena = ArenaBlocks(state.reserved[: eviction.blocks], saved, lasting)
         state.arenas.append(arena)
         state.reserved, state.done = [], eviction.number + 1
@@ -172,7 +172,7 @@ class ArenaManager(FullAttentionManager):
         self.scoring.release(request_id)
         self._share_last_arena(state)
         self._lead(state)
-        if lasting or state.plan.options.max_entries:
+        if lasting or state.plan.rolls:
             self.block_pool.deprioritize_blocks(each for each in reversed(own) if each.block_hash)
         return table
 
@@ -184,7 +184,7 @@ class ArenaManager(FullAttentionManager):
             state.leads = key
         if key:
             self.arenas.lead(key, request_id)
-        if state.plan.segments and state.upcoming:
+        if state.plan.chained and state.upcoming:
             self._chaining.add(state)
         else:
             self._chaining.discard(state)
@@ -204,7 +204,7 @@ class ArenaManager(FullAttentionManager):
         state = self.compressed.get(request_id)
         if state is None:
             return blocks
-        if state.arenas and state.plan.options.max_entries and not state.plan.covered:
+        if state.arenas and state.plan.rolls and not state.plan.covered:
             state.arenas[-1].lasting = True  # A capped chat's next turn goes on from here.
         # In LRU order, the tail goes before the arenas that it needs, and those before the head.
         head = blocks[: state.plan.start // self.block_size] if state.arenas else blocks

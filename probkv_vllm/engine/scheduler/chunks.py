@@ -37,15 +37,15 @@ class Chunks:
         if eviction is None or must_wait:
             self.blocks.scoring.leave_line(request.request_id)
             return range(0) if must_wait else chunk
-        chunk = _without_drafts_from(plan.computed_from(eviction), request, chunk)
+        chunk = _without_drafts_from(eviction.computed_from, request, chunk)
         chunk, columns = chunk[: eviction.point - chunk.start], state.columns(eviction)
-        if Reads.ECHO in plan.options.reads:
+        if Reads.ECHO in eviction.spec.reads:
             last_step = plan.echo_step(eviction)
             chunk = self._all_or_none(request, last_step, chunk)
         else:
             last_step = range(eviction.point - 1, eviction.point)
             chunk = self.blocks.scoring.clip(request, _from_a_stop(state, eviction), columns, chunk)
-        replayed = columns if Reads.REPLAY in plan.options.reads else 0
+        replayed = columns if Reads.REPLAY in eviction.spec.reads else 0
         if chunk.stop < eviction.point or self.budget.may_evict(request, columns, replayed):
             return chunk
         return range(chunk.start, last_step.start)

@@ -3,18 +3,11 @@
 from collections.abc import Callable
 from hashlib import sha256
 
+from vllm.utils.hashing import sha256_cbor
 from vllm.v1.core.kv_cache_utils import generate_block_hash_extra_keys
 from vllm.v1.request import Request
 
-from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.planning.plan import Plan
-
-# These only place an eviction or size it, which its key holds itself, or do not change it.
-_NOT_IN_KEY = {
-    "preset", "ratio", "budget", "max_entries", "evict_to", "segment", "window", "report",
-    "min_prompt_tokens", "evict_from", "keep_system", "evict_at", "evict_after_message",
-    "keep_prompt", "keep_roles",
-}  # fmt: skip
 
 
 class CacheKeys:
@@ -41,18 +34,17 @@ class CacheKeys:
         for number in range(len(self._arena_keys), wanted + 1):
             point = self._plan.evictions[number].point
             full_blocks, rest = divmod(point, self._size)
-            self._arena_keys.append(
-                _digest(
-                    self._namespace(number),
-                    self._plain_hashes[full_blocks - 1] if full_blocks else None,
-                    list(request.all_token_ids[point - rest : point]),
-                    # Those of one image are the same as another's.
-                    generate_block_hash_extra_keys(request, point - rest, point, 0)[0],
-                    # Block hashes cover these two, but a prefix shorter than a block has no hash.
-                    request.cache_salt,
-                    lora and (lora.lora_name, lora.lora_path),
-                )
-            )
+            fields = {
+                "evictions": self._namespace(number),
+                "blocks": self._plain_hashes[full_blocks - 1] if full_blocks else None,
+                "tokens": list(request.all_token_ids[point - rest : point]),
+                # The tokens of one image are the same as another's.
+                "media": generate_block_hash_extra_keys(request, point - rest, point, 0)[0],
+                # Block hashes cover these two, but a prefix shorter than a block has no hash.
+                "salt": request.cache_salt,
+                "adapter": lora and (lora.lora_name, lora.lora_path),
+            }
+            self._arena_keys.append(sha256_cbor(fields))
         return self._arena_keys[wanted]
 
     def _hash_new_blocks(self, request: Request) -> list[bytes]:
@@ -66,20 +58,13 @@ class CacheKeys:
         hashes, evictions = self._plain_hashes[first:], self._plan.evictions
         for index, plain in enumerate(hashes):
             if passed := evictions.up_to((first + index + 1) * self._size - 1):
-                hashes[index] = _digest(plain, self._namespace(passed - 1))
+                hashes[index] = sha256(plain + self._namespace(passed - 1)).digest()
         return hashes
 
     def _namespace(self, number: int) -> bytes:
         """Stands for the values in effect in this eviction, and in all before it."""
         while len(self._namespaces) <= number:
             eviction = self._plan.evictions[len(self._namespaces)]
-            self._namespaces.append(_digest(self._namespaces[-1:], *self._in_effect(eviction)))
+            fields = eviction.identity | {"earlier": self._namespaces[-1:]}
+            self._namespaces.append(sha256_cbor(fields))
         return self._namespaces[number]
-
-    def _in_effect(self, eviction: Eviction) -> tuple[object, ...]:
-        options = self._plan.options_of(eviction).model_dump_json(exclude=_NOT_IN_KEY)
-        return eviction, options, self._plan.protected_in(eviction)
-
-
-def _digest(*parts: object) -> bytes:
-    return sha256(repr(parts).encode()).digest()

@@ -7,17 +7,15 @@ from typing import Any
 from vllm.v1.engine import EngineCoreOutput
 
 from probkv_vllm.engine.scheduler.sharing import ArenaBlocks
-from probkv_vllm.options import Ask
-from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.planning.evictions import Eviction
-from probkv_vllm.planning.plan import Plan, under_cap
+from probkv_vllm.planning.plan import Plan
 from probkv_vllm.protocol import frontend, report
 from probkv_vllm.protocol.answers import ArenaSummary
 
 
 @dataclass
 class _Progress:
-    ask: Ask
+    preset: str
     plan: Plan
     unsent: dict[str, Any] | None
     evictions: list[frontend.EvictionStats] = field(default_factory=list)
@@ -69,10 +67,9 @@ class ReportTracker:
         self._awaited: dict[int, _Ticket] = {}
         self._tickets = count()
 
-    def add(self, request_id: str, ask: Ask, plan: Plan) -> None:
-        reason = " ".join(filter(None, (plan.reason or under_cap(plan), ask.set_aside)))
-        first = report.not_applied(plan.options, reason, plan.reason_code or ReasonCode.UNDER_CAP)
-        self._requests[request_id] = _Progress(ask, plan, first)
+    def add(self, request_id: str, preset: str, plan: Plan) -> None:
+        first = plan.skipped and report.not_applied(plan.options, plan.skipped, *plan.notes)
+        self._requests[request_id] = _Progress(preset, plan, first)
 
     def remove(self, request_id: str) -> None:
         self._requests.pop(request_id, None)
@@ -99,14 +96,13 @@ class ReportTracker:
                 ArenaSummary.of_chain(summaries, packed.entries),
                 progress.reused,
                 progress.reused_tokens,
-                progress.ask.set_aside,
             )
 
     def deliver(self, output: EngineCoreOutput) -> None:
         progress = self._requests.get(output.request_id)
         if progress and progress.unsent:
             update = frontend.Update(
-                report=progress.unsent, preset=progress.ask.preset, evictions=progress.evictions
+                report=progress.unsent, preset=progress.preset, evictions=progress.evictions
             )
             output.kv_transfer_params = {frontend.UPDATE: update}
             progress.unsent, progress.evictions = None, []

@@ -55,20 +55,3 @@ class CompressedRequest:
         held = self.arenas or self.hit
         summary = held[-1].summary if held else None
         return eviction.columns(summary.longest_run if summary else self.plan.longest_run(eviction))
-
-    def is_where_others_go_on(self, eviction: Eviction) -> bool:
-        """Whether a later request is likelier to want this arena than the blocks that it covers.
-
-        A border is, and so is a point that the request chose, as after a document. The end of a
-        prompt is not: a chat's next turn goes past it.
-        """
-        options = self.plan.options
-        if options.segment and (
-            eviction != self.plan.at_point or not eviction.point % options.segment
-        ):
-            return True
-        if options.evict_at != -1 or options.evict_after_message is not None:
-            return eviction == self.plan.at_point
-        # A capped chat's next turn repeats the rolling evictions, though not one at a `ratio`.
-        last_in_prompt = self.plan.reportable.start - bool(self.plan.covered)
-        return bool(options.max_entries) and eviction.number == last_in_prompt

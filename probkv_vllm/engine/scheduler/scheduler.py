@@ -1,6 +1,6 @@
 """The scheduler: ends a chunk at each eviction point, and orders the scoring and the packing."""
 
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +23,8 @@ from probkv_vllm.engine.scheduler.seams import SEAMS
 from probkv_vllm.engine.scheduler.startup import announce
 from probkv_vllm.options import Ask
 from probkv_vllm.planning.evictions import Eviction
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.plan import Plan
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.proposals import Reads
 from probkv_vllm.protocol import frontend
 from probkv_vllm.protocol.orders import Attach, Evict, Orders, Replay, Score
@@ -42,7 +43,9 @@ class EvictingScheduler(_Base):
         coordinator = self.kv_cache_manager.coordinator
         self.blocks: ArenaManager = coordinator.single_type_managers[0]
         self.others = OtherGroups(self.vllm_config, coordinator, self.blocks.params.draft_layers)
-        self.geometry = announce(self)
+        self.geometry, self._capabilities = announce(self)
+        # A request's choices come one after another, and share a plan.
+        self._planned = lru_cache(1)(self._plan)
         self._budget = StepBudget(tokens_in_a_step(self.vllm_config))
         self._chunks = Chunks(self.blocks, self._budget, self.others.alignment)
         self._reports = ReportTracker()
@@ -51,13 +54,17 @@ class EvictingScheduler(_Base):
         extra_args = request.sampling_params and request.sampling_params.extra_args
         # Streaming input sends its later parts, and its end, under the id of the first.
         if extra_args and frontend.ASK in extra_args and request.request_id not in self.requests:
-            # The frontend has admitted this very plan, so neither call can refuse it.
-            ask = Ask.model_validate_json(extra_args[frontend.ASK])
-            planned = plan(ask, request.num_prompt_tokens, request.max_tokens, self.geometry)
-            self._reports.add(request.request_id, ask, planned)
+            sizes = request.num_prompt_tokens, request.max_tokens
+            preset, planned = self._planned(extra_args[frontend.ASK], *sizes)
+            self._reports.add(request.request_id, preset, planned)
             if planned.evictions:
                 self.blocks.add_request(request, planned)
         super().add_request(request)
+
+    def _plan(self, stamp: str, prompt_tokens: int, max_tokens: int) -> tuple[str, Plan]:
+        """The frontend has admitted this very plan, so nothing here can refuse it."""
+        ask = Ask.model_validate_json(stamp)
+        return ask.preset, plan(ask, prompt_tokens, max_tokens, self.geometry, self._capabilities)
 
     def schedule(self, *args: Any, **kwargs: Any) -> SchedulerOutput:
         self._budget.begin_step()
@@ -79,7 +86,7 @@ class EvictingScheduler(_Base):
             if reach == tokens:
                 return KVCacheBlocks((blocks, *others)), tokens, 0, False
         return super()._get_local_prefix_cache_hit(
-            request, min(most, state.plan.computed_from(state.plan.evictions[0]))
+            request, min(most, state.plan.evictions[0].computed_from)
         )
 
     def _clip_prefill_chunk_end(
@@ -104,7 +111,7 @@ class EvictingScheduler(_Base):
             # Those that it is waiting for may need the encoder's room.
             self.encoder_cache_manager.free(request)
         scheduled = attempt(tokens, *args, **kw)
-        if state and state.upcoming and Reads.ECHO in state.plan.options.reads:
+        if state and state.upcoming and Reads.ECHO in state.upcoming.spec.reads:
             segment = state.plan.echo_step(state.upcoming)
             if segment.start <= start + scheduled[1] < segment.stop:
                 # The encoder had no room. Requests that held on to images could block each other.
@@ -132,7 +139,7 @@ class EvictingScheduler(_Base):
             if (state := compressed.get(request_id)) and (eviction := state.upcoming):
                 end = state.request.num_computed_tokens
                 if end > eviction.scored_from:
-                    orders.score[request_id] = Score(state.plan.options, eviction, end)
+                    orders.score[request_id] = Score(eviction, end)
                 if end == eviction.point:
                     orders.evict[request_id] = self._evict(state, eviction)
         send_orders(scheduler_output, orders)
@@ -159,22 +166,21 @@ class EvictingScheduler(_Base):
         scratch = [block.block_id for block in state.reserved[eviction.blocks :]]
         tail = self.blocks.evict(state, eviction)
         self.others.cache_at(request, eviction.point)
-        if planned.segments and Reads.REPLAY in planned.options.reads:
+        if Reads.REPLAY in eviction.spec.reads:
             before = self.blocks.req_to_blocks[request.request_id]
             before = before[: eviction.tail_start // self.geometry.block_size]
-            tokens = planned.segments.replay(request.all_token_ids, eviction.first, eviction.point)
+            quoted = request.all_token_ids[eviction.replayed_from : eviction.point]
             windows = self.others.replay_tables(request, eviction.point, scratch)
             replay = Replay(
-                tokens, [[block.block_id for block in before] + tail + scratch, *windows]
+                [*eviction.instruction, *quoted],
+                [[block.block_id for block in before] + tail + scratch, *windows],
             )
         return Evict(
-            planned.options_of(eviction),
             eviction,
             tail,
             state.arenas[-1].block_ids,
             self._reports.ticket(request.request_id, eviction, state.arenas, attached=False),
             planned.lists_entries(eviction),
-            planned.protected_in(eviction),
             replay,
         )
 

@@ -11,16 +11,18 @@ from probkv_vllm.options import OptionError, ServerOptions
 from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.protocol import frontend
 
 logger = init_logger("vllm.probkv")
 
 # Capacity is stated for a prompt of this length, or the longest that the model takes.
 _PROMPT_TOKENS = 16384
+# What is filled in for traffic that does not choose its own amount.
+_LOGGED = {"evict_at", "min_evictable_tokens"}
 
 
-def announce(scheduler: Any) -> Geometry:
+def announce(scheduler: Any) -> tuple[Geometry, Capabilities]:
     """Raises if the operator's default or one of the presets cannot run on this engine."""
     config, groups = scheduler.vllm_config, scheduler.kv_cache_config.kv_cache_groups
     specs = list(groups[0].kv_cache_specs.values())
@@ -31,11 +33,9 @@ def announce(scheduler: Any) -> Geometry:
     vars(config.cache_config)[frontend.ENGINE] = info.model_dump_json()
 
     if engine.no_echo:
-        logger.warning("probkv: balanced starts from recent, because %s.", engine.no_echo)
+        logger.warning("probkv: echo cannot run, because %s.", engine.no_echo)
     if engine.no_replay:
-        logger.warning("probkv: replay is refused, because %s.", engine.no_replay)
-    for name in server.presets.keys() & PRESETS.keys():
-        logger.warning("probkv: the operator's preset %s hides the built-in one.", name)
+        logger.warning("probkv: replay cannot run, because %s.", engine.no_replay)
     tokens = min(_PROMPT_TOKENS, config.model_config.max_model_len - 1)
     plain, others = geometry.paged_blocks(0, tokens), scheduler.others.blocks_at(tokens)
     pool = _Pool(server, geometry, scheduler.kv_cache_config.num_blocks - 1, tokens, others)
@@ -56,7 +56,7 @@ def announce(scheduler: Any) -> Geometry:
     for name in server.presets:
         logger.info("probkv preset %s: %s", name, pool.describe(name))
     logger.info("probkv built-in presets: %s", ", ".join(PRESETS))
-    return geometry
+    return geometry, engine
 
 
 def _capabilities(scheduler: Any, geometry: Geometry) -> Capabilities:
@@ -89,10 +89,14 @@ class _Pool:
         written = json.dumps(self.server.presets[preset] if preset else self.server.default)
         try:
             ask = self.server.ask(None, preset)
-            planned = ask and plan(ask, self.tokens, 1, self.geometry)
+            planned = ask and plan(ask, self.tokens, 1, self.geometry, self.server.engine)
         except OptionError:  # It needs a chat, or leaves the amount to the request.
             return written
         if not planned:
             return f"{written}, which is no compression"
+        if ask and ask.skipped:
+            return f"{written}, which steps aside. {ask.skipped.text}"
         held = planned.peak_blocks(self.tokens, done=len(planned.evictions)) + self.other_blocks
-        return f"{written}, by {planned.options.proposal}; the pool holds {self.blocks / held:.1f}"
+        filled = json.dumps(planned.options.model_dump(include=_LOGGED, exclude_defaults=True))
+        method = f"by {planned.options.proposal}, with {filled}"
+        return f"{written}, {method}; the pool holds {self.blocks / held:.1f}"

@@ -32,7 +32,7 @@ def scoring_rows(
         if score := orders.score.get(request):
             later = end - first == 1 and len(decodes) < most_decodes
             (decodes if later else scored).append(ScoredRow(request, score, row, range(first, end)))
-        if (evict := orders.evict.get(request)) and Reads.ECHO in evict.options.reads:
+        if (evict := orders.evict.get(request)) and Reads.ECHO in evict.eviction.spec.reads:
             segment = range(end - evict.eviction.columns(0), end)
             echoed.append(ProbedRow(request, evict, row, segment))
     if echoed and echo:

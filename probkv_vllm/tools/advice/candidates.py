@@ -1,25 +1,24 @@
 """Has a running server treat one request as it would under a default that it does not have.
 
-A ratio that the operator chose differs from a request's own in three ways: the eviction point is
-`"auto"`, little is not worth evicting, and what cannot run is served plain.
+Where the operator chose the amount, two options are filled in, and what cannot run is served plain.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 from probkv_vllm.options import FIELD, Ask, Options, ServerOptions
 from probkv_vllm.options.parse import UNSET
 from probkv_vllm.options.presets import PRESETS
-from probkv_vllm.options.schema import AUTO, LEAST_EVICTED
+from probkv_vllm.options.reasons import ReasonCode
+from probkv_vllm.options.schema import AUTO, EvictionSpec
 from probkv_vllm.tools.client import Client, Compression, Json, Refusal, require_report
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.methods import Trial
 
 Send = Callable[[Compression], Json]
 """Sends one request with this `kv_compression`, and returns its choice."""
-
-_LONGER_THAN_ANY_PROMPT = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -43,30 +42,34 @@ class Candidate:
         return cls(str(trial), default, resolved)
 
     def serve(self, send: Send) -> Json:
-        own = _alone(self.default)
-        # A prompt that does not fit with its tail left whole is evicted to its end.
-        attempts = [own | {"evict_at": AUTO}, own] if self._ask.options.evict_at == AUTO else [own]
-        for options in attempts:
-            try:
-                choice = send(options)
-                if self._is_too_little(require_report(choice.get(FIELD))):
-                    return send(options | {"min_prompt_tokens": _LONGER_THAN_ANY_PROMPT})
-            except Refusal:
-                continue
-            return choice
+        for filled in self._filled:
+            with suppress(Refusal):
+                choice = send(_alone(self.default) | filled)
+                if not self._loses_its_probes(require_report(choice.get(FIELD))):
+                    return choice
         return send(False)
 
     @cached_property
-    def _ask(self) -> Ask:
-        """By the server's own rules."""
+    def _filled(self) -> list[Json]:
+        """By the server's own rules. The later ones are for a prompt that would not fit."""
         named = {"proposal": self.resolved["proposal"], "segment": self.resolved["segment"]}
-        ask = ServerOptions(self.default | named).ask(None)
-        assert ask, "a trial always has an amount"
-        return ask
+        asks: list[Ask] = []
 
-    def _is_too_little(self, report: Json) -> bool:
-        little = report["applied"] and report["tokens"] - report["start"] < LEAST_EVICTED
-        return little and self._ask.guarded and "max_entries" not in self.default
+        def note(choices: list[Ask]) -> Ask:
+            asks.extend(choices)
+            return choices[0]
+
+        ServerOptions(default=self.default | named).ask(None, admit=note)
+        guard = {"min_evictable_tokens": asks[0].options.min_evictable_tokens}
+        return [
+            guard | ({"evict_at": AUTO} if ask.options.evict_at == AUTO else {}) for ask in asks
+        ]
+
+    def _loses_its_probes(self, report: Json) -> bool:
+        """A default steps aside before that."""
+        probes = EvictionSpec(proposal=report["options"]["proposal"]).probes
+        changed = report.get("reason_code") == ReasonCode.METHOD_CHANGED
+        return changed and not probes and "max_entries" not in self.default
 
 
 def check(trial: Trial) -> None:
@@ -75,11 +78,9 @@ def check(trial: Trial) -> None:
         raise CommandError(f"spell {preset} as a built-in preset and options: balanced,seed=1.")
     if "max_entries" in trial.options and trial.amount.option != "max_entries":
         raise CommandError(f"{trial}: give max_entries or {trial.amount.option}, not both.")
-    for name in trial.options.keys() & {"keep_first", "keep_last"}:
-        raise CommandError(f"{trial}: leave out {name}, which only a default shrinks to fit.")
 
 
 def _alone(options: Json) -> Json:
     """With nothing inherited from the default that the server has now."""
-    inherited = Options.model_fields.keys() - PRESETS[options["preset"]].keys()
+    inherited = Options.model_fields.keys() - PRESETS[options["preset"]].values.keys()
     return dict.fromkeys(sorted(inherited), UNSET) | options

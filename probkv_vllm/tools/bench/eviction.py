@@ -14,7 +14,7 @@ from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool
 from probkv_vllm.options import Ask, Options
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.protocol.answers import ArenaSummary
 from probkv_vllm.protocol.orders import Evict, Score
 from probkv_vllm.tools.arguments import positive
@@ -58,8 +58,8 @@ class Prefilled:
         group: int = 3,
     ) -> None:
         planned = plan(Ask(options=OPTIONS), tokens + 1, 1, geometry)
-        if not planned.evictions:
-            raise CommandError(f"--tokens {tokens} is too few. {planned.reason}")
+        if planned.skipped:
+            raise CommandError(f"--tokens {tokens} is too few. {planned.skipped.text}")
         (eviction,), paged = planned.evictions, list(range(geometry.paged_blocks(0, tokens)))
         random, queries = torch.Generator(device).manual_seed(0), tokens - eviction.scored_from
 
@@ -74,14 +74,13 @@ class Prefilled:
         self._query = noise(requests * queries, geometry.kv_heads * group, geometry.head_size)
         starts, score = (
             range(0, len(self._query) + 1, queries),
-            Score(planned.options, eviction, tokens),
+            Score(eviction, tokens),
         )
         self._rows = [
             ScoredRow(str(n), score, n, range(*starts[n : n + 2])) for n in range(requests)
         ]
         self._orders = {
-            str(n): Evict(planned.options, eviction, paged, blocks, n)
-            for n, blocks in enumerate(arenas.tolist())
+            str(n): Evict(eviction, paged, blocks, n) for n, blocks in enumerate(arenas.tolist())
         }
         rows = (starts, [tokens] * requests, [paged] * requests, [0] * requests)
         firsts, lengths, table, states = (torch.tensor(row, device=device).int() for row in rows)

@@ -15,9 +15,10 @@ from torch import Tensor
 from transformers import AttentionInterface, AutoModelForCausalLM, AutoTokenizer
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 
-from probkv_vllm.estimator import Candidates, select
+from probkv_vllm.estimator.selection import select
 from probkv_vllm.options import Options
 from probkv_vllm.options.presets import PRESETS
+from probkv_vllm.proposals import Candidates
 from probkv_vllm.tools.errors import CommandError
 
 TEMPERATURES = (1, 2, 5, 10, 50)
@@ -123,7 +124,7 @@ def attention_errors(trace: Trace, ratios: Sequence[float]) -> list[Point]:
     for proposal, sampler in product(_PROPOSALS, _SAMPLERS):
         is_random = sampler != "top_k"
         options = Options.model_validate(
-            PRESETS["paper"] | {"proposal": proposal, "sampler": sampler, "scope": "head"}
+            PRESETS["paper"].values | {"proposal": proposal, "sampler": sampler, "scope": "head"}
         )
         for ratio in ratios:
             keep = max(1, round((1 - ratio) * entries.tokens))

@@ -29,7 +29,7 @@ from probkv_vllm.engine.worker.layers import drafts_in_long_blocks
 from probkv_vllm.options import ServerOptions
 from probkv_vllm.options.ask import Instruction
 from probkv_vllm.planning.admission import admit, check_plain_fit
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.protocol import frontend
 from tests.engine.scheduler.worker import BLOCK, Client, Worker
 

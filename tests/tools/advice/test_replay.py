@@ -10,7 +10,7 @@ from probkv_vllm.options import FIELD, OptionError, ServerOptions
 from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.planning.admission import admit
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.plan import plan
+from probkv_vllm.planning.planners import plan
 from probkv_vllm.tools.advice.answers import Answer
 from probkv_vllm.tools.advice.candidates import Candidate
 from probkv_vllm.tools.advice.memory import Cache
