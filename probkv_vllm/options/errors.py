@@ -3,7 +3,7 @@
 import difflib
 import json
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from probkv_vllm.options.reasons import ReasonCode
 
@@ -18,6 +18,12 @@ class CannotRunError(OptionError):
     """The method cannot run on this server or this prompt, though another might."""
 
 
+class DoesNotFitError(OptionError):
+    """The request needs too much memory. With a shorter output, it might not."""
+
+    code = ReasonCode.DOES_NOT_FIT
+
+
 def shown(value: object) -> str:
     """A value as the user wrote it, cut short if it is long or deep."""
     if isinstance(value, bool | float) or value is None:
@@ -25,6 +31,11 @@ def shown(value: object) -> str:
     if isinstance(value, int) and value.bit_length() > 128:
         return "a huge number"
     return reprlib.repr(value)
+
+
+def unknown(name: object, known: Collection[str], where: str) -> OptionError:
+    options = f"The options are {', '.join(known)}."
+    return OptionError(f"{where} has no option {shown(name)}.{nearest(name, known)} {options}")
 
 
 def nearest(name: object, known: Iterable[str]) -> str:

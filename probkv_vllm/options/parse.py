@@ -3,14 +3,15 @@
 import json
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
-from probkv_vllm.options.errors import OptionError, nearest, shown
+from probkv_vllm.options.errors import OptionError, nearest, shown, unknown
 from probkv_vllm.options.schema import FIELD, EvictionSpec, Options, allowed
 
 Overrides = dict[str, Any]
+_Model = TypeVar("_Model", bound=BaseModel)
 
 OFF: Overrides = {"ratio": 0.0}
 UNSET = "unset"
@@ -20,10 +21,6 @@ UNSET = "unset"
 ALTERNATIVES = (("ratio", "budget"), ("evict_at", "evict_after_message"))
 
 _LONGEST_TEXT = 4096
-_WORDS = (
-    "preset", "proposal", "sampler", "scope", "window", "report", "evict_at",
-    "correction", "keep_system", "keep_prompt",
-)  # fmt: skip
 
 
 def canonical(name: str) -> str:
@@ -49,13 +46,7 @@ def parse(value: object, where: str = FIELD) -> Overrides | None:
         given = {"ratio": value} if _is_number(value) else _named({"preset": value}, where)
     # A preset may itself be called so.
     cleared = {name: given.pop(name) for name in given.keys() - {"preset"} if given[name] == UNSET}
-    try:
-        overrides = Options.model_validate(given).model_dump(exclude_unset=True)
-    except ValidationError as error:
-        name = str(error.errors()[0]["loc"][0])
-        raise _refusal(name, given[name], where) from None
-    if overrides.get("pooling", 1) % 2 == 0:
-        raise _refusal("pooling", given["pooling"], where)
+    overrides = validated(Options, given, where).model_dump(exclude_unset=True)
     # Null is a value only among a report's options, which leave nothing to a preset.
     if EvictionSpec.model_fields.keys() - overrides.keys() == {"max_weight"}:
         overrides["max_weight"] = None
@@ -98,10 +89,7 @@ def _named(value: Mapping[Any, Any], where: str) -> Overrides:
     for key, setting in value.items():
         name = canonical(key) if isinstance(key, str) else key
         if name not in Options.model_fields:
-            raise OptionError(
-                f"{where} has no option {shown(key)}.{nearest(name, Options.model_fields)} "
-                f"The options are {', '.join(Options.model_fields)}."
-            )
+            raise unknown(key, Options.model_fields, where)
         if name in given:
             raise OptionError(f"{where}.{name} is given twice, once as {shown(key)}.")
         if setting is not None:
@@ -121,16 +109,20 @@ def _respelt(name: str, value: object) -> object:
     text = value.strip()
     if name == "evict_after_message" and text.startswith("[") and text.endswith("]"):
         return text[1:-1].split(",", 2)
-    # A minus sign is not a hyphen.
-    return canonical(text) if name in _WORDS and not text.startswith("-") else text
+    # In a number, a minus sign is not a hyphen.
+    return canonical(text) if name == "preset" or text[:1].isalpha() else text
 
 
-def _refusal(name: str, value: object, where: str) -> OptionError:
-    words = allowed(name)
+def validated(model: type[_Model], given: Overrides, where: str) -> _Model:
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        name = str(error.errors()[0]["loc"][0])
+    value, words = given[name], allowed(model, name)
     must, hint = f"must be {words}", nearest(value, words.partition("one of ")[2].split(", "))
     if name == "ratio":
         must, hint = f"is the fraction evicted and {must}", _as_percentage(value)
-    return OptionError(f"{where}.{name} {must}; got {shown(value)}.{hint}")
+    raise OptionError(f"{where}.{name} {must}; got {shown(value)}.{hint}")
 
 
 def _as_percentage(value: Any) -> str:

@@ -1,7 +1,7 @@
 """Every option, with its values and its default, which is the `recent` preset's."""
 
 import math
-from typing import Annotated, Any, Literal, cast, get_args
+from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -18,7 +18,6 @@ MAX_GENERATED_WINDOW = 256
 QUESTION, AUTO = "question", "auto"
 # The prompt's end that each leaves whole at least, and the least that is worth evicting unasked.
 QUESTION_TOKENS, AUTO_TAIL, LEAST_EVICTED = 128, 256, 256
-_COUNT, POSITIVE = "an integer of at least 0", "an integer of at least 1"
 
 
 def _not_boolean(value: object) -> object:
@@ -28,9 +27,13 @@ def _not_boolean(value: object) -> object:
 
 
 def _percent(value: object) -> object:
-    if isinstance(value, str) and value.endswith("%"):
-        return float(value[:-1]) / 100
-    return value
+    return float(value[:-1]) / 100 if isinstance(value, str) and value.endswith("%") else value
+
+
+def _odd(number: int) -> int:
+    if number % 2 == 0:
+        raise ValueError("it is even")
+    return number
 
 
 def _installed(name: str) -> str:
@@ -39,122 +42,84 @@ def _installed(name: str) -> str:
     return name
 
 
-_Number = BeforeValidator(_not_boolean)
-Integer = Annotated[int, Field(ge=-(2**63), lt=2**63), _Number]
-Count = Annotated[int, Field(ge=0, lt=2**63), _Number]
-Positive = Annotated[int, Field(ge=1, lt=2**63), _Number]
-Cap = Annotated[int, Field(ge=LEAST_MAX_ENTRIES, lt=2**63), _Number]
-Share = Annotated[float, Field(ge=0, le=1), _Number, BeforeValidator(_percent)]
-Ratio = Annotated[float, Field(ge=0, lt=1), _Number, BeforeValidator(_percent)]
-Weight = Annotated[float, Field(ge=1), _Number]
+# Each ends with the words that complete "It must be ...".
+_Number, _Percent = BeforeValidator(_not_boolean), BeforeValidator(_percent)
+Integer = Annotated[int, Field(ge=-(2**63), lt=2**63), _Number, "a 64-bit integer"]
+Count = Annotated[Integer, Field(ge=0), "an integer of at least 0"]
+Positive = Annotated[Integer, Field(ge=1), "an integer of at least 1"]
+Odd = Annotated[Positive, AfterValidator(_odd), "an odd integer of at least 1"]
+Cap = Annotated[Integer, Field(ge=LEAST_MAX_ENTRIES), f"an integer of at least {LEAST_MAX_ENTRIES}"]
+Share = Annotated[float, Field(ge=0, le=1), _Number, _Percent, "from 0 to 1"]
+Ratio = Annotated[float, Field(ge=0, lt=1), _Number, _Percent, "at least 0 and below 1"]
+Weight = Annotated[float, Field(ge=1), _Number, "a finite number of at least 1"]
+Temperature = Annotated[float, Field(gt=0), _Number, "a finite number above 0"]
+Flag = Annotated[bool, "true or false"]
+Name = Annotated[str, "a name"]
 Role = Literal["system", "developer", "user", "assistant", "tool"]
-Temperature = Annotated[float, Field(gt=0), _Number]
+Roles = Annotated[tuple[Role, ...], f"a list of {', '.join(get_args(Role))}"]
+Place = Annotated[Integer | tuple[Integer, Integer], "a message's index, or a pair [message, part]"]
+Point = Annotated[Integer | Literal["question", "auto"], 'an integer, "question" or "auto"']
+Window = Annotated[Positive | Literal["all"], 'an integer of at least 1, or "all"']
+# Which proposals are installed is known only once their entry points have loaded.
+_listed = Field(json_schema_extra=lambda schema: schema.update(enum=list(installed())))
+ProposalName = Annotated[str, AfterValidator(_installed), _listed]
 
 
-def option(default: Any, allowed: str, meaning: str) -> Any:
-    """`allowed` completes the sentence "It must be ...", in errors and in the OpenAPI schema."""
-    description = f"{meaning} Must be {allowed}."
-    return Field(default, description=description, json_schema_extra={"x-allowed": allowed})
-
-
-def _list_proposals(schema: dict[str, Any]) -> None:
-    """Which are installed is known only once their entry points have loaded."""
-    schema |= {"enum": list(installed()), "x-allowed": allowed("proposal")}
-
-
-def allowed(name: str, model: type[BaseModel] | None = None) -> str:
+def allowed(model: type[BaseModel], name: str) -> str:
     """The values that an option takes, in words."""
-    if name == "proposal":
-        return f"one of {', '.join(installed())}"
-    field = (model or Options).model_fields[name]
-    return cast(dict[str, str], field.json_schema_extra)["x-allowed"]
+    kind = get_type_hints(model, include_extras=True)[name]
+    if name == "proposal" or get_origin(kind) is Literal:
+        return f"one of {', '.join(installed() if name == 'proposal' else get_args(kind))}"
+    return get_args(kind if get_origin(kind) is Annotated else get_args(kind)[0])[-1]
 
 
-class _Group(BaseModel):
+def _option(default: Any, meaning: str) -> Any:
+    return Field(default, description=meaning)
+
+
+class Group(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-class Amount(_Group):
+class Amount(Group):
     """How much to keep."""
 
-    ratio: Ratio | None = option(None, "at least 0 and below 1", "The fraction of entries evicted.")
-    budget: Positive | None = option(
-        None, POSITIVE, "Instead of ratio: entries kept per KV head, on average."
-    )
-    max_entries: Cap | None = option(
-        None,
-        f"an integer of at least {LEAST_MAX_ENTRIES}",
-        "Evict again whenever a KV head holds this many entries, on average.",
-    )
-    evict_to: Positive | None = option(
-        None, POSITIVE, "What a rolling eviction keeps: 3/4 of max_entries."
-    )
+    ratio: Ratio | None = _option(None, "The fraction of entries evicted.")
+    budget: Positive | None = _option(None, "Instead: entries kept per KV head, on average.")
+    max_entries: Cap | None = _option(None, "Evict whenever the average head holds this many.")
+    evict_to: Positive | None = _option(None, "What that eviction keeps: 3/4 of max_entries.")
 
 
-class Range(_Group):
+class Range(Group):
     """Which tokens may be evicted."""
 
-    evict_at: Integer | Literal["question", "auto"] = option(
-        -1,
-        'an integer, "question" or "auto"',
-        "The eviction point, in tokens. Negative counts from the prompt's end.",
-    )
-    evict_after_message: Integer | tuple[Integer, Integer] | None = option(
-        None, "a message's index, or a pair [message, part]", "For chat: the eviction point."
-    )
-    evict_from: Count = option(0, _COUNT, "Leading tokens that stay whole, rounded up to a block.")
-    keep_system: bool = option(
-        True, "true or false", "Leading system messages and tools stay whole."
-    )
-    keep_roles: tuple[Role, ...] = option(
-        (), f"a list of {', '.join(get_args(Role))}", "For chat: messages that are always kept."
-    )
-    keep_prompt: bool = option(
-        False, "true or false", "Under max_entries, keep a prompt of up to half of it whole."
-    )
-    min_prompt_tokens: Count = option(0, _COUNT, "Shorter prompts are left alone.")
-    min_evictable_tokens: Count = option(0, _COUNT, "Fewer than these are not worth evicting.")
+    evict_at: Point = _option(-1, "The eviction point. Negative counts from the prompt's end.")
+    evict_after_message: Place | None = _option(None, "For chat: the eviction point.")
+    evict_from: Count = _option(0, "Leading tokens that stay whole, rounded up to a block.")
+    keep_system: Flag = _option(True, "Leading system messages and tools stay whole.")
+    keep_roles: Roles = _option((), "For chat: messages that are always kept.")
+    keep_prompt: Flag = _option(False, "Under max_entries, keep a prompt of up to half of it.")
+    min_prompt_tokens: Count = _option(0, "Shorter prompts are left alone.")
+    min_evictable_tokens: Count = _option(0, "Fewer than these are not worth evicting.")
 
 
-class EvictionSpec(_Group):
+class EvictionSpec(Group):
     """All that the estimator reads, in torch or in Triton."""
 
-    proposal: Annotated[str, AfterValidator(_installed)] = Field(
-        default="min_var_harmonic",
-        description="Which entries are likely to be kept.",
-        json_schema_extra=_list_proposals,
-    )
-    sampler: Literal["priority", "multinomial", "top_k"] = option(
-        "priority", "one of priority, multinomial, top_k", "How the entries are chosen."
-    )
-    scope: Literal["global", "layer", "head"] = option(
-        "layer", "one of global, layer, head", "Which heads share one budget."
-    )
-    window_mix: Share = option(
-        0.0,
-        "from 0 to 1",
-        "With echo or replay: the window's share of the last segment's proposal.",
-    )
-    pooling: Positive = option(
-        21, "an odd integer of at least 1", "The width of a moving average over the scores."
-    )
-    pooling_mix: Share = option(0.5, "from 0 to 1", "That average's share of the score.")
-    keep_first: Count = option(4, _COUNT, "First entries always kept.")
-    keep_last: Count = option(32, _COUNT, "Last entries always kept.")
-    proposal_temperature: Temperature = option(
-        1.0, "a finite number above 0", "Above 1, it flattens the proposal."
-    )
-    uniform_mix: Share = option(
-        0.0, "from 0 to 1", "The uniform distribution's share of the proposal."
-    )
-    weight_temperature: Temperature = option(
-        1.0, "a finite number above 0", "Divides the log-weights."
-    )
-    max_weight: Weight | None = option(
-        None, "a finite number of at least 1", "With the priority sampler: no weight exceeds it."
-    )
-    correction: bool = option(True, "true or false", "False sets every weight to 1.")
-    seed: Integer = option(0, "a 64-bit integer", "Keys the sampler's random numbers.")
+    proposal: ProposalName = _option("min_var_harmonic", "Which entries are likely to be kept.")
+    sampler: Literal["priority", "multinomial", "top_k"] = _option("priority", "What draws them.")
+    scope: Literal["global", "layer", "head"] = _option("layer", "Which heads share one budget.")
+    window_mix: Share = _option(0.0, "With probes: the window's share in the last segment.")
+    pooling: Odd = _option(21, "The width of a moving average over the scores.")
+    pooling_mix: Share = _option(0.5, "That average's share of the score.")
+    keep_first: Count = _option(4, "First entries always kept.")
+    keep_last: Count = _option(32, "Last entries always kept.")
+    proposal_temperature: Temperature = _option(1.0, "Above 1, it flattens the proposal.")
+    uniform_mix: Share = _option(0.0, "The uniform distribution's share of the proposal.")
+    weight_temperature: Temperature = _option(1.0, "Divides the log-weights.")
+    max_weight: Weight | None = _option(None, "With the priority sampler: no weight exceeds it.")
+    correction: Flag = _option(True, "False sets every weight to 1.")
+    seed: Integer = _option(0, "Keys the sampler's random numbers.")
 
     @property
     def reads(self) -> Reads:
@@ -173,13 +138,9 @@ class EvictionSpec(_Group):
 class Method(EvictionSpec):
     """How the entries are chosen."""
 
-    preset: str = option("balanced", "a preset's name", "A bundle of the other options.")
-    segment: Count = option(
-        0, "a multiple of the block size, or 0", "Evict each stretch of this many tokens by itself."
-    )
-    window: Positive | Literal["all"] = option(
-        64, 'an integer of at least 1, or "all"', "How many of the last queries are scored."
-    )
+    preset: Name = _option("balanced", "A bundle of the other options.")
+    segment: Count = _option(0, "Evict each stretch of this many tokens by itself.")
+    window: Window = _option(64, "How many of the last queries are scored.")
 
     @property
     def spec(self) -> EvictionSpec:
@@ -196,6 +157,4 @@ class Method(EvictionSpec):
 class Options(Method, Range, Amount):
     """How to compress a request's KV cache."""
 
-    report: Literal["summary", "heads", "entries"] = option(
-        "summary", "one of summary, heads, entries", "How much detail comes back."
-    )
+    report: Literal["summary", "heads", "entries"] = _option("summary", "How much comes back.")

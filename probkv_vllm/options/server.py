@@ -4,19 +4,16 @@ from collections.abc import Mapping
 from contextlib import suppress
 from operator import itemgetter
 
-from pydantic import ValidationError
-
 from probkv_vllm.options.ask import Ask
 from probkv_vllm.options.capabilities import Capabilities
-from probkv_vllm.options.checks import check_default_window
-from probkv_vllm.options.errors import OptionError, nearest, shown
+from probkv_vllm.options.errors import OptionError, shown, unknown
 from probkv_vllm.options.merging import AMOUNTS, require_preset, spelt_out, without
-from probkv_vllm.options.parse import OFF, Overrides, canonical, parse
+from probkv_vllm.options.parse import OFF, Overrides, canonical, parse, validated
 from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.options.reasons import Reason, ReasonCode
 from probkv_vllm.options.resolve import Admit, resolve
-from probkv_vllm.options.schema import FIELD, allowed
-from probkv_vllm.options.settings import Limits, Settings
+from probkv_vllm.options.schema import FIELD, MAX_GENERATED_WINDOW, Options
+from probkv_vllm.options.settings import Settings
 
 _WHERE = "--additional-config probkv"
 _FIRST: Admit = itemgetter(0)
@@ -29,19 +26,9 @@ class ServerOptions(Settings):
     def parse(cls, config: object) -> "ServerOptions":
         """Read the operator's options, and try each preset, so that a mistake stops the start."""
         given = _section(config, _WHERE)
-        known = ("default", "presets", *Limits.model_fields)
+        known = [name for name in cls.model_fields if name != "engine"]
         for name in given.keys() - known:
-            raise OptionError(
-                f"{_WHERE} has no option {shown(name)}.{nearest(name, known)} "
-                f"The options are {', '.join(known)}."
-            )
-        try:
-            limits = dict(Limits.model_validate(given))
-        except ValidationError as error:
-            name = str(error.errors()[0]["loc"][0])
-            raise OptionError(
-                f"{_WHERE}.{name} must be {allowed(name, Limits)}; got {shown(given[name])}."
-            ) from None
+            raise unknown(name, known, _WHERE)
         presets = {}
         for name, value in _section(given.get("presets"), f"{_WHERE}.presets").items():
             where = f"{_WHERE}.presets.{name}"
@@ -50,8 +37,8 @@ class ServerOptions(Settings):
             presets[name] = parse(value, where) or {}
             require_preset(presets[name], PRESETS, where)
         default = parse(given.get("default"), f"{_WHERE}.default")
-        server = cls(default=None if default == OFF else default, presets=presets, **limits)
-        return server.on(Capabilities())
+        given |= {"default": None if default == OFF else default, "presets": presets}
+        return validated(cls, given, _WHERE).on(Capabilities())
 
     def on(self, engine: Capabilities) -> "ServerOptions":
         """These options on that engine. Raises if the default or a preset cannot run there."""
@@ -59,7 +46,7 @@ class ServerOptions(Settings):
         # As a request's own, a method that the default names has no way to step aside.
         alone = server.model_copy(update={"default": None})
         if self.default is not None and (ask := alone._resolve(self.default, where)):
-            check_default_window(_with_amount(ask, where).options, where)
+            _check_window(_with_amount(ask, where).options, where)
         for name in self.presets:  # It may leave the amount to the request.
             server._resolve({"preset": name}, f"{_WHERE}.presets.{name}")
         return server
@@ -105,6 +92,13 @@ class ServerOptions(Settings):
                         notes = (*ask.notes, Reason(ReasonCode.UNSUITED_OPTION, text))
                         return ask.model_copy(update={"notes": notes})
             raise
+
+
+def _check_window(options: Options, where: str) -> None:
+    """Such a default would step aside for every request that may generate for long."""
+    gap, most = (options.max_entries or 0) - (options.evict_to or 0), MAX_GENERATED_WINDOW
+    if min(options.scored_queries or 0, gap) > most:
+        raise OptionError(f"{where}.window may be at most {most} with max_entries.")
 
 
 def _with_amount(ask: Ask, where: str = FIELD) -> Ask:

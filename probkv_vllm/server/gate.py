@@ -15,9 +15,9 @@ from vllm.v1.engine import EngineCoreRequest
 from probkv_vllm.engine.config import is_selected, server_options
 from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
 from probkv_vllm.options.ask import Spans
+from probkv_vllm.options.errors import DoesNotFitError
 from probkv_vllm.options.parse import OFF, parse
-from probkv_vllm.planning import admission
-from probkv_vllm.planning.planners import plan
+from probkv_vllm.planning.admission import Admission
 from probkv_vllm.proposals import Reads
 from probkv_vllm.protocol import frontend
 from probkv_vllm.server import conversation
@@ -78,10 +78,19 @@ class Gate:
         if 0 < tokens < self._config.model_config.max_model_len:
             ask, limit = self._decide(prompt, params, tokens, prompt["type"], media_in(prompt))
             if ask and limit and ask.options.report == "entries" and (call := Call.current()):
-                planned = plan(ask, tokens, limit, self._engine[1].geometry, self.server.engine)
+                planned = self._admission.plan(ask, tokens, limit)
                 call.listed_entries[id(prompt)] = params.n * planned.listed_entries
-                with self.refusals():
-                    admission.check_whole_report(sum(call.listed_entries.values()), self.server)
+                self._check_whole_report(sum(call.listed_entries.values()))
+
+    def _check_whole_report(self, entries: int) -> None:
+        """`entries` are listed over all prompts of one request."""
+        with self.refusals():
+            if (most := self.server.max_reported_entries) and entries > most:
+                raise OptionError(
+                    f'{FIELD}.report "entries" lists at most {most} entries for a whole request on '
+                    "this server (max_reported_entries). Send fewer prompts at once, or ask for "
+                    '"heads".'
+                )
 
     def stamp(self, request: EngineCoreRequest, prompt: object, params: SamplingParams) -> None:
         """Give the engine's request its admitted `Ask`. `params` are the caller's, and stay so."""
@@ -117,12 +126,10 @@ class Gate:
 
         def admit(asks: list[Ask]) -> Ask:
             nonlocal limit
-            (blocks, engine), known = self._engine, self._completed(asks[0], prompt, kind, media)
+            known = self._completed(asks[0], prompt, kind, media)
             asks = [known.model_copy(update={"options": ask.options}) for ask in asks]
-            pool = engine.geometry, blocks, engine.capabilities
-            attempt = partial(
-                self._admit, admission.first_that_fits(asks, tokens, least, *pool), tokens, params.n
-            )
+            ask = self._admission.first_that_fits(asks, tokens, least)
+            attempt = partial(self._admission.admit, ask, tokens, choices=params.n)
             limit = _longest(limits, attempt)
             return attempt(limit)
 
@@ -133,8 +140,8 @@ class Gate:
                 raise OptionError(f"{frontend.ASK} is internal to probkv; send {FIELD} instead.")
             ask = self.server.ask(value, preset, params.prompt_logprobs is not None, admit)
             if ask is None:
-                limit = _longest(limits, partial(self._admit_plain, tokens))
-                self._admit_plain(tokens, limit)
+                limit = _longest(limits, partial(self._admission.admit_plain, tokens))
+                self._admission.admit_plain(tokens, limit)
             return ask, limit
 
     def _completed(self, ask: Ask, prompt: object, kind: str, media: Spans) -> Ask:
@@ -151,23 +158,16 @@ class Gate:
         ask = ask.model_copy(update={"media": media, "unbroken": unbroken})
         return conversation.located(ask, prompt)
 
-    def _admit(self, ask: Ask, tokens: int, choices: int, limit: int) -> Ask:
-        blocks, engine = self._engine
-        return admission.admit(ask, tokens, limit, engine.geometry, blocks, self.server, choices)
-
-    def _admit_plain(self, tokens: int, limit: int) -> None:
-        blocks, engine = self._engine
-        admission.check_plain_fit(tokens, limit, engine.geometry, blocks, engine.capabilities)
-
-    # The engine starts after the gate is built, and only then are these two known.
-
-    @cached_property
+    @property
     def server(self) -> ServerOptions:
-        return server_options(self._config).on(self._engine[1].capabilities)
+        return self._admission.server
 
     @cached_property
-    def _engine(self) -> tuple[int, frontend.EngineInfo]:
-        return smallest_engine(self._config)
+    def _admission(self) -> Admission:
+        """The engine starts after the gate is built, and only then is this known."""
+        blocks, engine = smallest_engine(self._config)
+        server = server_options(self._config).on(engine.capabilities)
+        return Admission(server, engine.geometry, blocks)
 
 
 def _longest(limits: range, admit: Callable[[int], object]) -> int:
@@ -176,7 +176,7 @@ def _longest(limits: range, admit: Callable[[int], object]) -> int:
     def fits(limit: int) -> bool:
         try:
             admit(limit)
-        except admission.DoesNotFitError:
+        except DoesNotFitError:
             return False
         return True
 

@@ -85,8 +85,7 @@ def _request_field() -> Schema:
 def _loosened(option: Schema) -> Schema:
     """Any value may be sent as a string, and null leaves an option out."""
     words = {key: option.pop(key) for key in ("title", "description")}
-    for key in ("default", "x-allowed"):
-        option.pop(key, None)
+    option.pop("default", None)
     forms = [form for form in option.get("anyOf", [option]) if form not in (_TEXT, _NULL)]
     for form in list(forms):
         if form["type"] == "boolean":

@@ -21,6 +21,7 @@ from probkv_vllm.kernels.gpu.evicting.publishing import publish
 from probkv_vllm.kernels.layout import ArenaTables, Pool
 from probkv_vllm.options import Ask, Options, ServerOptions
 from probkv_vllm.options.presets import PRESETS
+from probkv_vllm.options.schema import EvictionSpec
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.plan import Plan
 from probkv_vllm.planning.planners import plan
@@ -47,15 +48,15 @@ class Request:
 
     @classmethod
     def of(cls, number, tokens=100, geometry=GEOMETRY, spans=(), sums="uneven", **options):
-        planned = plan(Ask(options=Options(**options)), tokens + 1, 1, geometry)
-        return cls(number, replace(planned, protected=spans), sums)
+        ask = Ask(options=Options(**options), marked_spans=spans)
+        return cls(number, plan(ask, tokens + 1, 1, geometry), sums)
 
     @classmethod
     def drawn(cls, number, draw):
         options = draw.choice(
             [
-                PRESETS["balanced"] | {"ratio": 0.7, "segment": 64},
-                PRESETS["documents"] | {"ratio": 0.5, "segment": 48},
+                PRESETS["balanced"].values | {"ratio": 0.7, "segment": 64},
+                PRESETS["documents"].values | {"ratio": 0.5, "segment": 48},
                 {"ratio": 0.6, "segment": draw.choice([0, 64]), "proposal": "min_var"},
                 ROLLING | {"pooling": draw.choice([1, 5, 21]), "pooling_mix": draw.random()},
             ]
@@ -100,21 +101,20 @@ class Worker:
             if eviction := request.plan.evictions.get(number):
                 self.arenas[name].append([next(self.free[name]) for _ in range(eviction.blocks)])
                 orders[name] = Evict(
-                    request.plan.options_of(eviction),
                     eviction,
                     self.pages[name][eviction.tail_start // 16 : eviction.point // 16 + 1],
                     self.arenas[name][-1],
                     ticket,
                     list_entries=True,
-                    protected=request.plan.protected_in(eviction),
                 )
         scored = [
-            ScoredRow(name, Score(order.options, order.eviction, order.eviction.point), 0, range(2))
+            ScoredRow(name, Score(order.eviction, order.eviction.point), 0, range(2))
             for name, order in orders.items()
             if order.eviction.scored_from < order.eviction.point
         ]
         self.store.begin_scoring(scored, 2)
-        if probed := [ProbedRow(n, o, 0, range(2)) for n, o in orders.items() if o.options.probes]:
+        probed = [ProbedRow(n, o, 0, range(2)) for n, o in orders.items() if o.eviction.spec.probes]
+        if probed:
             self.store.begin_probing(probed)
         self.store.end_step(orders)
         for kind, held in enumerate((self.store._attention._held, self.store._probes._held)):
@@ -189,7 +189,7 @@ def test_heads_of_several_tiles_in_bfloat16_on_a_later_rank(device):
 
 
 def test_sums_of_zero_or_nan_and_a_segment_that_is_kept_whole(device):
-    options = PRESETS["balanced"] | {"ratio": 0.5, "segment": 64}
+    options = PRESETS["balanced"].values | {"ratio": 0.5, "segment": 64}
     requests = [
         Request.of(0, sums="broken", ratio=0.5),
         Request.of(1, 70, sums="broken", **options),
@@ -312,10 +312,20 @@ def test_launches_depend_on_neither_requests_nor_layers_and_the_host_never_waits
     ids=str,
 )
 def test_the_usual_presets_are_fused_unless_ranks_share_a_head(asked):
-    options = ServerOptions.parse(None).ask(asked).options
+    options = ServerOptions.parse(None).ask(asked).options.spec
     tables = ArenaTables.empty(2, 1, GEOMETRY, torch.device("cpu"))
     assert fused.FusedEvictor(tables, Shard(GEOMETRY, ranks=2)).takes(options)
     assert not fused.FusedEvictor(tables, Shard(GEOMETRY, ranks=4)).takes(options)
+
+
+def test_a_field_that_the_kernels_do_not_know_sends_an_eviction_through_torch():
+    class Later(EvictionSpec):
+        bits: int = 16
+
+    tables = ArenaTables.empty(2, 1, GEOMETRY, torch.device("cpu"))
+    evictor = fused.FusedEvictor(tables, Shard(GEOMETRY))
+    assert evictor.takes(EvictionSpec())
+    assert not evictor.takes(Later())
 
 
 def test_the_benchmark_keeps_as_much_on_either_path(device):

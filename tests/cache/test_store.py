@@ -31,9 +31,7 @@ def evict(capacity=None, **options):
     pool = Pool.over(before.clone(), GEOMETRY)
     tables = ArenaTables.empty(2, 8, GEOMETRY, torch.device("cpu"))
     store = ArenaStore(tables, kernels.load("cpu"), Shard(GEOMETRY))
-    order = Evict(
-        planned.options, eviction, TAIL, ARENA[: eviction.blocks], ticket=0, list_entries=True
-    )
+    order = Evict(eviction, TAIL, ARENA[: eviction.blocks], ticket=0, list_entries=True)
     return store.evict_all({"": order}, {"": 0}, pool)[0](), before, pool.entries
 
 
@@ -89,7 +87,7 @@ def test_proposals_see_an_fp8_pools_keys_and_values_with_their_scales(monkeypatc
     planned = plan(Ask(options=Options(budget=40, proposal="keydiff")), 101, 1, geometry)
     tables = ArenaTables.empty(2, 8, geometry, torch.device("cpu"))
     store = ArenaStore(tables, kernels.load("cpu"), Shard(geometry))
-    order = Evict(planned.options, planned.evictions[0], TAIL, ARENA, ticket=0)
+    order = Evict(planned.evictions[0], TAIL, ARENA, ticket=0)
     store.evict_all({"": order}, {"": 0}, Pool.over(stored, geometry, scales))
 
     paged = stored.float()[TAIL].view(7, 3, 2, 16, 2, 32).permute(1, 4, 2, 0, 3, 5).flatten(3, 4)

@@ -14,7 +14,7 @@ def rows_of(*lengths):
     options = Options(ratio=0.5)
     for row, length in enumerate(lengths):
         (eviction,) = plan(Ask(options=options), length + 1, 1, GEOMETRY).evictions
-        yield ScoredRow(str(row), Score(options, eviction, length - 1), row, range(row, row + 1))
+        yield ScoredRow(str(row), Score(eviction, length - 1), row, range(row, row + 1))
 
 
 def begin(sums, *lengths):

@@ -4,10 +4,11 @@ import pytest
 
 from probkv_vllm.options import OptionError, ServerOptions
 from probkv_vllm.options.capabilities import Capabilities
-from probkv_vllm.options.presets import PRESETS, RESERVED
+from probkv_vllm.options.presets import PRESETS
 
 NO_OPTIONS = ServerOptions()
 NO_ECHO = Capabilities(no_echo="it is odd")
+NO_PROBES = Capabilities(no_echo="it is odd", no_replay="it is recurrent")
 NEW_OPTIONS = {"segment": 512, "max_weight": 5, "window_mix": 0.4, "evict_at": "auto"}
 
 
@@ -16,7 +17,7 @@ def server(**config):
 
 
 def method(ask):
-    return ask.options.model_dump(exclude={"preset", "keep_prompt"})
+    return ask.options.model_dump(exclude={"preset", "keep_prompt", "evict_at"})
 
 
 def test_balanced_is_echo_in_segments_and_documents_is_replay():
@@ -27,47 +28,75 @@ def test_balanced_is_echo_in_segments_and_documents_is_replay():
     assert (documents.proposal, documents.segment) == ("replay", 1024)
 
 
-@pytest.mark.parametrize("named", [{"proposal": "h2o"}, {"window": 32}, {"max_entries": 512}])
+@pytest.mark.parametrize("named", [{"proposal": "h2o"}, {"max_entries": 512}])
 def test_balanced_starts_from_recent_for_options_written_for_it(named):
     expected = method(NO_OPTIONS.ask({"ratio": 0.5, "preset": "recent", **named}))
     assert method(NO_OPTIONS.ask({"ratio": 0.5, **named})) == expected
-    assert method(server(default=named | {"ratio": 0.1}).ask(0.5)) == expected
+    assert (
+        method(server(default=named | {"ratio": 0.5, "min_prompt_tokens": 0}).ask(None)) == expected
+    )
     for preset in ("balanced", "documents"):
         modern = server(default={"ratio": 0.1, "preset": preset, **NEW_OPTIONS})
         assert method(modern.ask({"ratio": 0.5, **named})) == expected
 
 
+def test_a_window_leaves_echo_in_place():
+    ask = NO_OPTIONS.ask({"ratio": 0.5, "window": 64})
+    assert ask == NO_OPTIONS.ask(0.5)
+
+
+def test_a_cap_says_that_it_rules_out_echo():
+    ((code, text),) = NO_OPTIONS.ask({"max_entries": 512}).notes
+    assert code == "method_changed"
+    assert "cannot be combined with max_entries" in text and "min_var_harmonic instead" in text
+
+
 @pytest.mark.parametrize("default", [0.5, {"ratio": 0.5, "preset": "documents", "segment": 512}])
-def test_prompt_logprobs_get_recent_unless_a_point_is_named(default):
+def test_prompt_logprobs_get_one_segment_unless_a_point_is_named(default):
     operator = server(default=default)
-    assert operator.ask({"evict_at": 100}, exact_prompt=True).options.probes
+    assert operator.ask({"evict_at": 100}, exact_prompt=True).options.segment
     options = operator.ask(None, exact_prompt=True).options
-    assert (options.proposal, options.segment, options.evict_at) == ("min_var_harmonic", 0, -1)
+    assert (options.probes, options.segment, options.evict_at) == (True, 0, "question")
 
 
-def test_where_echo_cannot_be_verified_balanced_is_recent_and_echo_is_refused():
-    operator = server(default={"ratio": 0.5, "evict_at": "auto"}).on(NO_ECHO)
-    assert method(operator.ask(0.5)) == method(NO_OPTIONS.ask({"ratio": 0.5, "preset": "recent"}))
-    assert operator.ask({"preset": "documents"}).options.proposal == "replay"
+@pytest.mark.parametrize("value", [None, 0.5, "balanced"])
+def test_where_echo_cannot_run_balanced_replays_and_says_so(value):
+    ask = server(default=0.5).on(NO_ECHO).ask(value)
+    assert method(ask) == method(server(default={"ratio": 0.5, "preset": "documents"}).ask(0.5)) | {
+        "min_evictable_tokens": 0 if value == 0.5 else 256
+    }
+    ((code, text),) = ask.notes
+    assert code == "method_changed" and "it is odd" in text and "replay instead" in text
+
+
+@pytest.mark.parametrize("default", [0.5, {"ratio": 0.5, "evict_at": "auto"}])
+def test_without_probes_only_a_request_that_named_the_ratio_risks_its_facts(default):
+    operator = server(default=default, presets={"tight": 0.8}).on(NO_PROBES)
+    for value in (None, "tight", {"seed": 1}):
+        assert "it is recurrent" in operator.ask(value).skipped.text
+    own = operator.ask(0.5)
+    assert method(own) == method(NO_OPTIONS.ask({"ratio": 0.5, "preset": "recent"}))
+    assert (own.options.evict_at, own.notes[0].code) == ("question", "method_changed")
+
+
+def test_a_method_that_was_named_and_cannot_run_is_refused():
     with pytest.raises(OptionError, match="echo cannot run on this server: it is odd"):
-        operator.ask({"proposal": "echo"})
+        server(default=0.5).on(NO_ECHO).ask({"proposal": "echo"})
     with pytest.raises(OptionError, match=r"default\.proposal echo cannot run"):
         server(default={"ratio": 0.5, "proposal": "echo"}).on(NO_ECHO)
 
 
-@pytest.mark.parametrize("name", sorted({*RESERVED, "recent"} - {"balanced"}))
-def test_released_presets_inherit_none_of_the_new_options(name):
-    operator = server(default={"ratio": 0.5, **NEW_OPTIONS})
-    assert method(operator.ask({"ratio": 0.5, "preset": name})) == method(
-        NO_OPTIONS.ask({"ratio": 0.5, "preset": name})
-    )
+@pytest.mark.parametrize("name", ["recent", "paper", "topk_snapkv", "topk_streaming_llm"])
+def test_presets_without_probes_inherit_nothing_that_was_meant_for_them(name):
+    value = {"ratio": 0.5, "preset": name}
+    assert server(default={"ratio": 0.5, **NEW_OPTIONS}).ask(value) == NO_OPTIONS.ask(value)
 
 
-@pytest.mark.parametrize("name", sorted(PRESETS.keys() - RESERVED))
-def test_operators_preset_wins_over_a_newer_built_in_one(name):
-    operator = server(presets={name: {"preset": "paper", "budget": 7}})
-    assert operator.ask(name).options.sampler == "multinomial"
-    assert operator.ask({"ratio": 0.5, "window": 8}).options.sampler == "priority"
+@pytest.mark.parametrize("name", PRESETS)
+def test_operators_preset_wins_over_a_built_in_one(name):
+    operator = server(presets={name: {"preset": "topk_h2o", "budget": 7, "seed": 5}})
+    assert operator.ask(name).options.proposal == "h2o_mean"
+    assert (operator.ask(0.5).options.seed == 5) == (name == "balanced")
 
 
 @pytest.mark.parametrize(
@@ -77,17 +106,21 @@ def test_operators_preset_wins_over_a_newer_built_in_one(name):
         ({"default": 0.75}, {"seed": 1}, "auto"),
         ({"presets": {"tight": 0.8}}, "tight", "auto"),
         ({"default": {"ratio": 0.75, "min_prompt_tokens": 1280}}, None, "auto"),
-        ({"default": {"ratio": 0.75, "min_prompt_tokens": 1279}}, None, -1),
-        ({"default": 0.75}, 0.75, -1),
-        ({"default": {"budget": 100}}, None, -1),
+        ({"default": {"ratio": 0.75, "min_prompt_tokens": 1279}}, None, "question"),
+        ({"default": 0.75}, 0.75, "question"),
+        ({"default": {"budget": 100}}, None, "question"),
         ({"default": {"ratio": 0.75, "preset": "recent"}}, None, -1),
+        ({}, {"ratio": 0.75, "preset": "documents"}, "question"),
+        ({}, {"ratio": 0.75, "preset": "topk_kvzip"}, -1),
         ({"default": {"ratio": 0.75, "evict_at": -1}}, None, -1),
     ],
 )
-def test_point_is_automatic_where_the_operator_chose_the_ratio(config, value, point):
+def test_point_spares_the_question_and_more_where_the_operator_chose_the_ratio(
+    config, value, point
+):
     options = server(**config).ask(value).options
     assert options.evict_at == point
-    assert (options.keep_last == 0) == (point == "auto")
+    assert point == -1 or options.keep_last == options.window_mix == 0
 
 
 def test_max_window_does_not_bind_probes_but_replay_can_be_forbidden():
@@ -107,7 +140,7 @@ def test_max_window_does_not_bind_probes_but_replay_can_be_forbidden():
         ({"segment": 64, "max_entries": 512}, "cannot be combined with max_entries"),
         ({"max_weight": 2, "sampler": "top_k"}, "needs the priority sampler"),
         ({"max_weight": 0.5}, "at least 1"),
-        ({"preset": "recent", "evict_at": "auto"}, "Set segment"),
+        ({"preset": "recent", "evict_at": "auto"}, "only where segment is set"),
         ({"preset": "recent", "window_mix": 0.5}, "needs echo or replay"),
     ],
 )
@@ -118,7 +151,7 @@ def test_new_options_that_do_not_add_up_are_refused(named, message):
 
 def test_inherited_max_weight_gives_way_to_another_sampler():
     ask = server(default={"ratio": 0.5, "max_weight": 5}).ask({"sampler": "top_k"})
-    assert (ask.options.max_weight, ask.set_aside) == (None, None)
+    assert (ask.options.max_weight, ask.notes) == (None, ())
 
 
 @pytest.mark.parametrize(
@@ -130,12 +163,10 @@ def test_only_balanced_keeps_the_prompt_under_a_cap(value, keeps):
 
 
 def test_inherited_option_that_cannot_apply_is_set_aside():
-    operator = server(default={"max_entries": 512, "seed": 7})
-    ask = operator.ask({"ratio": 0.5, "preset": "paper"})
-    assert (ask.options.max_entries, ask.options.seed) == (None, 7)
-    assert "default max_entries was left out" in ask.set_aside
-    with pytest.raises(OptionError, match="finite window"):
-        operator.ask({"preset": "paper"})
+    operator = server(default={"ratio": 0.5, "window": 64, "seed": 7}, max_window=32)
+    ask = operator.ask({"ratio": 0.5, "proposal": "h2o"})
+    assert (ask.options.window, ask.options.seed) == (32, 7)
+    assert "default window was left out" in ask.notes[-1].text
 
 
 @pytest.mark.parametrize("unset", ["unset", " Unset "])
@@ -157,4 +188,4 @@ def test_text_that_is_not_a_number_names_a_preset():
 
 def test_window_that_was_meant_for_probes_is_not_inherited_without_them():
     operator = server(default={"ratio": 0.75, "preset": "documents", "window": 128}, max_window=64)
-    assert operator.ask(None, exact_prompt=True).options.window == 64
+    assert operator.ask({"max_entries": 512}).options.window == 64

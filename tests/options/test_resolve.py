@@ -21,13 +21,13 @@ def test_nothing_is_asked_without_the_field_or_a_default():
 
 def test_the_default_leaves_short_prompts_alone_but_a_request_need_not():
     silent, explicit = OPERATOR.ask(None), OPERATOR.ask(0.5)
-    assert (silent.by_default, silent.options.min_prompt_tokens) == (True, 256)
-    assert (explicit.by_default, explicit.options.min_prompt_tokens) == (False, 0)
+    assert (silent.by_default, silent.options.min_evictable_tokens) == (True, 256)
+    assert (explicit.by_default, explicit.options.min_evictable_tokens) == (False, 0)
 
 
 def test_the_operator_may_set_the_defaults_own_threshold():
     server = ServerOptions.parse({"default": {"ratio": 0.5, "min_prompt_tokens": 0}})
-    assert server.ask(None).options.min_prompt_tokens == 0
+    assert server.ask(None).options.min_evictable_tokens == 0
 
 
 def test_options_merge_from_balanced_to_the_default_to_the_preset_to_the_request():
@@ -68,8 +68,24 @@ def test_snapkv_protects_whatever_window_it_is_given():
     assert ask.options.keep_last == 24
 
 
-def test_only_protection_that_the_request_sets_is_pinned():
-    assert NO_OPTIONS.ask({"ratio": 0.5, "keep_last": 8}).pinned == ("keep_last",)
+def test_only_protection_that_nobody_named_may_shrink():
+    assert NO_OPTIONS.ask({"ratio": 0.5, "keep_last": 8}).shrinkable == ("keep_first",)
+
+
+@pytest.mark.parametrize(
+    ("default", "value", "amount"),
+    [
+        (0.75, "capped", (None, 4096)),
+        (0.75, {"max_entries": 512}, (None, 512)),
+        ({"max_entries": 512, "evict_to": 100}, 0.5, (0.5, None)),
+        (0.75, {"preset": "capped", "ratio": 0.5}, (0.5, 4096)),
+        ({"ratio": 0.75, "max_entries": 512}, {"seed": 1}, (0.75, 512)),
+    ],
+)
+def test_a_request_that_names_an_amount_inherits_none(default, value, amount):
+    server = ServerOptions.parse({"default": default, "presets": {"capped": {"max_entries": 4096}}})
+    options = server.ask(value).options
+    assert (options.ratio, options.max_entries) == amount
 
 
 def test_a_low_max_window_shortens_the_window_that_nobody_chose():
@@ -77,7 +93,7 @@ def test_a_low_max_window_shortens_the_window_that_nobody_chose():
 
 
 def test_a_default_steps_aside_where_a_request_is_refused():
-    assert OPERATOR.ask(None).declined("why").reason == "why"
+    assert OPERATOR.ask(None).declined("why").skipped.text == "why"
     with pytest.raises(OptionError, match="why"):
         OPERATOR.ask(0.5).declined("why")
 
@@ -96,7 +112,12 @@ def test_every_built_in_preset_resolves(name):
         (NO_OPTIONS, {"max_entries": 64, "evict_to": 60}, None, "16 below max_entries"),
         (NO_OPTIONS, {"max_entries": 64, "preset": "paper"}, None, "finite window"),
         (OPERATOR, 0.95, None, r"at most 0.9 on this server \(max_ratio\); got 0.95"),
-        (OPERATOR, {"window": 129}, None, r"at most 128 on this server \(max_window\)"),
+        (
+            OPERATOR,
+            {"preset": "recent", "window": 129},
+            None,
+            r"at most 128 on this server \(max_window\)",
+        ),
         (OPERATOR, {"preset": "paper"}, None, "max_window"),
         (OPERATOR, {"preset": "paper"}, "long_docs", "Give only one"),
     ],
@@ -122,7 +143,7 @@ def test_options_that_do_not_add_up_are_refused(server, value, preset, message):
         ({"presets": {"a": {"pooling": 2}}}, r"presets\.a\.pooling"),
         ({"presets": {"a": {"preset": "a"}}}, r"presets\.a\.preset must be one of"),
         ({"presets": {"a": {"ratio": 0, "max_entries": 64}}}, r"presets\.a\.ratio of 0"),
-        ({"presets": {"paper": 0.5}}, "built-in"),
+        ({"engine": {}}, "has no option 'engine'"),
         ({"presets": {"a:b": 0.5}}, "colon"),
         ({"presets": {"": 0.5}}, "needs a name"),
     ],

@@ -5,13 +5,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from probkv_vllm.options import OptionError, ServerOptions
-from probkv_vllm.planning.admission import admit
+from probkv_vllm.planning.admission import Admission
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 from probkv_vllm.planning.planners import plan
 from tests.support.options import recent
 
 SMOLLM = Geometry(layers=30, kv_heads=3, head_size=64, block_size=16, itemsize=2, model_kv_heads=3)
 SERVER = ServerOptions()
+
+
+def admit(server, value, prompt_tokens, max_tokens, blocks=10**6, choices=1):
+    return Admission(server, SMOLLM, blocks).admit(
+        server.ask(value), prompt_tokens, max_tokens, choices
+    )
 
 
 def planned(value, prompt_tokens, max_tokens=16):
@@ -37,14 +43,13 @@ def test_eviction_covers_all_but_the_last_token():
     ],
 )
 def test_a_presets_protection_shrinks_to_the_budget(value, first, last):
-    options = planned(value, 1000).options
+    options = planned({"evict_at": -1, **value}, 1000).options
     assert (options.keep_first, options.keep_last) == (first, last)
 
 
 @pytest.mark.parametrize(
     ("value", "complaint"),
     [
-        ({"budget": 20, "keep_last": 21}, "keep_last"),
         ({"ratio": 0.5, "evict_at": 100}, "inside the prompt"),
         ({"ratio": 0.5, "evict_at": -101}, "inside the prompt"),
         ({"ratio": 0.5, "evict_at": 50, "evict_from": 50}, "evict_from"),
@@ -58,18 +63,18 @@ def test_options_that_do_not_suit_the_prompt_are_refused(value, complaint):
 
 def test_request_whose_peak_cannot_fit_is_refused_but_a_default_steps_aside():
     server = ServerOptions.parse({"default": recent(0.75)})
-    assert admit(server.ask(recent(0.75)), 2049, 16, SMOLLM, 162, server).reason is None
+    assert admit(server, recent(0.75), 2049, 16, 162).skipped is None
     with pytest.raises(OptionError, match="162 blocks"):
-        admit(server.ask(recent(0.75)), 2049, 16, SMOLLM, 161, server)
-    stepped_aside = admit(server.ask(None), 2049, 16, SMOLLM, 161, server)
-    assert "162 blocks" in plan(stepped_aside, 2049, 16, SMOLLM).reason
+        admit(server, recent(0.75), 2049, 16, 161)
+    stepped_aside = admit(server, None, 2049, 16, 161)
+    assert "162 blocks" in plan(stepped_aside, 2049, 16, SMOLLM).skipped.text
 
 
 def test_max_ratio_binds_a_budget():
     server = ServerOptions.parse({"max_ratio": 0.9})
-    admit(server.ask({"budget": 100}), 1001, 16, SMOLLM, 1000, server)
+    admit(server, {"budget": 100, "evict_at": -1}, 1001, 16, 1000)
     with pytest.raises(OptionError, match="at least 100"):
-        admit(server.ask({"budget": 99}), 1001, 16, SMOLLM, 1000, server)
+        admit(server, {"budget": 99, "evict_at": -1}, 1001, 16, 1000)
 
 
 @pytest.mark.parametrize(
@@ -77,13 +82,13 @@ def test_max_ratio_binds_a_budget():
 )
 def test_global_scope_is_bounded_by_its_scratch_memory(value, prompt, output):
     server = ServerOptions.parse({"max_global_entries": 90_000})
-    admit(server.ask(value), prompt, output, SMOLLM, 1000, server)
+    admit(server, value, prompt, output, 1000)
     with pytest.raises(OptionError, match="at most 1000 tokens"):
-        admit(server.ask(value | {"scope": "global"}), prompt, output, SMOLLM, 1000, server)
+        admit(server, value | {"scope": "global"}, prompt, output, 1000)
 
 
 def admitted(value, prompt_tokens, max_tokens, choices=1):
-    return admit(SERVER.ask(value), prompt_tokens, max_tokens, SMOLLM, 10**6, SERVER, choices)
+    return admit(SERVER, value, prompt_tokens, max_tokens, choices=choices)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,8 @@
 """How a prompt is cut into segments, and when it is left alone."""
 
+import cProfile
+import pstats
+from functools import partial
 from itertools import pairwise
 
 import pytest
@@ -8,9 +11,9 @@ from hypothesis import strategies as st
 
 from probkv_vllm.options import OptionError, ServerOptions
 from probkv_vllm.options.capabilities import Capabilities
-from probkv_vllm.planning.admission import admit
+from probkv_vllm.planning.admission import Admission
 from probkv_vllm.planning.planners import plan
-from tests.planning.test_plan import SMOLLM
+from tests.planning.test_plan import SMOLLM, admit
 
 OPERATOR = ServerOptions.parse({"default": 0.75, "presets": {"tight": {"budget": 50}}})
 
@@ -31,13 +34,8 @@ def test_segments_tile_the_range_and_keep_what_was_asked(
     prompt, start, segment, amount, last, role
 ):
     value = amount | {"segment": segment, "evict_from": start, "preset": "topk_kvzip"}
-    try:
-        whole = planned(
-            value | {"keep_last": last, "keep_roles": ["user"]}, prompt, role_spans=role
-        )
-    except OptionError:
-        assume(False)
-    assume(whole.evictions)
+    whole = planned(value | {"keep_last": last, "keep_roles": ["user"]}, prompt, role_spans=role)
+    assume(whole.evictions and not whole.notes)
     segments, edges = list(whole.evictions), [start, *(each.point for each in whole.evictions)]
     assert [(each.first, each.point) for each in segments] == list(pairwise(edges))
     inside = [edge for edge in range(start + 1, prompt - 1) if segment and edge % segment == 0]
@@ -50,10 +48,10 @@ def test_segments_tile_the_range_and_keep_what_was_asked(
     protected |= {position for span in role for position in range(*span) if position >= start}
     found, floors = set(), []
     for each in segments:
-        options = whole.options_of(each)
+        options = each.spec
         own = {*range(each.first, each.first + options.keep_first)}
         own |= {*range(each.point - options.keep_last, each.point)}
-        own |= {position for span in whole.protected_in(each) for position in range(*span)}
+        own |= {position for span in each.protected for position in range(*span)}
         floors.append(max(len(own), 1))
         assert floors[-1] <= each.keep <= each.point - each.first
         found |= own
@@ -67,8 +65,8 @@ def test_segments_tile_the_range_and_keep_what_was_asked(
 
 
 def test_peak_is_the_arenas_so_far_one_segment_and_its_arena():
-    assert planned(0.75, 8193).peak_blocks(8200) == 7 * 17 + 64 + 17
-    replayed = planned({"ratio": 0.75, "preset": "documents"}, 8193)
+    assert planned({"ratio": 0.75, "evict_at": -1}, 8193).peak_blocks(8200) == 7 * 17 + 64 + 17
+    replayed = planned({"ratio": 0.75, "preset": "documents", "evict_at": -1}, 8193)
     assert replayed.peak_blocks(8200) == 7 * 17 + 64 + 17 + 65
 
 
@@ -86,20 +84,22 @@ def test_automatic_point_is_the_last_border_that_leaves_256_tokens(prompt, point
         ({"preset": "recent"}, 1230, 1200, "short_prompt"),
         ("tight", 100, 0, "short_prompt"),
         (0.02, 2000, 0, "frees_no_block"),
-        ({"ratio": 0.02, "window": 8}, 2000, 0, "frees_no_block"),
-        (0.75, 1230, 1200, "frees_no_block"),
+        (0.75, 100, 0, "short_prompt"),
+        (0.75, 1455, 1200, "short_prompt"),
+        ({"ratio": 0.75, "evict_at": -1}, 1230, 1200, "frees_no_block"),
         ({"budget": 500}, 400, 0, "within_budget"),
-        ({"max_entries": 512, "ratio": "unset"}, 1500, 1200, "under_cap"),
+        ({"max_entries": 512}, 1500, 1200, "under_cap"),
+        ({"max_entries": 4096}, 400, 0, "under_cap"),
     ],
 )
 def test_compression_that_gains_nothing_is_not_done(value, prompt, system, code):
     whole = planned(value, prompt, system_tokens=system)
-    assert (len(whole.evictions), whole.reason_code) == (0, code)
+    assert (len(whole.evictions), whole.skipped.code) == (0, code)
 
 
 def test_reason_for_staying_under_a_cap_names_the_tokens_that_do_not_count():
-    whole = planned({"max_entries": 512, "ratio": "unset"}, 1500, system_tokens=1200)
-    assert "beside the first 1200 that stay whole" in whole.reason
+    whole = planned({"max_entries": 512}, 1500, system_tokens=1200)
+    assert "beside the first 1200 that stay whole" in whole.skipped.text
 
 
 def test_min_prompt_tokens_that_someone_set_keeps_its_meaning():
@@ -108,26 +108,69 @@ def test_min_prompt_tokens_that_someone_set_keeps_its_meaning():
     assert not planned(value, 1229, system_tokens=1200).evictions
 
 
-@pytest.mark.parametrize(("prompt", "protected"), [(32, ((0, 32),)), (45, ((13, 45),)), (65, ())])
+@pytest.mark.parametrize(
+    ("prompt", "protected"), [(32, ((0, 32),)), (45, ((13, 45),)), (65, ((33, 65),))]
+)
 def test_prompt_of_up_to_half_the_cap_stays_whole_inside_it(prompt, protected):
     whole = planned({"max_entries": 64}, prompt, 260)
-    assert whole.protected == protected
+    assert whole.evictions[0].protected == protected
     assert {each.keep for each in whole.evictions} == {48}
 
 
-def test_roles_that_do_not_fit_the_budget_are_refused_but_a_default_steps_aside():
+@pytest.mark.parametrize(
+    ("prompt", "point"),
+    [(256, 128), (319, 128), (1151, 960), (1152, 1024), (1279, 1024), (1280, 1152)],
+)
+def test_the_question_stays_whole_and_so_does_a_short_last_segment(prompt, point):
+    assert planned(0.75, prompt).at_point.point == point
+
+
+def test_under_a_budget_most_short_turns_keep_the_last_turns_evictions():
+    turns = [planned({"budget": 256}, tokens).evictions for tokens in range(1400, 2600, 50)]
+    assert sum(one == other for one, other in pairwise(turns)) >= 0.75 * (len(turns) - 1)
+
+
+@pytest.mark.parametrize("value", [None, 0.75, {"ratio": 0.75, "preset": "recent"}])
+def test_roles_that_do_not_fit_raise_the_budget_and_the_rest_keeps_its_share(value):
     server = ServerOptions.parse({"default": {"ratio": 0.75, "keep_roles": "user"}})
-    own, silent = (
-        server.ask(v).model_copy(update={"role_spans": ((0, 600),)}) for v in (0.75, None)
+    whole = planned(value, 1400, server=server, role_spans=((0, 400),))
+    rest, ends = whole.covered - 400, whole.options.keep_last
+    assert sum(each.keep for each in whole.evictions) == pytest.approx(
+        400 + ends + (rest - ends) / 4, abs=1
     )
-    with pytest.raises(OptionError, match="protects 600 tokens, more than the budget of 500"):
-        admit(own, 2001, 1, SMOLLM, 1000, server)
-    assert admit(silent, 2001, 1, SMOLLM, 1000, server).reason_code == "unsuited_option"
+    assert [note.code for note in whole.notes] == ["budget_raised"]
 
 
-def test_reports_options_suit_a_shorter_prompt():
-    reported = planned({"ratio": 0.75, "preset": "recent"}, 1000).options.model_dump()
-    assert planned(reported, 41).options.keep_last == 1
+@pytest.mark.parametrize(
+    ("value", "keep"),
+    [
+        ({"budget": 20, "keep_last": 21, "evict_at": -1}, 45),
+        ({"max_entries": 64, "keep_last": 50}, 134),
+    ],
+)
+def test_named_ends_that_do_not_fit_raise_the_budget(value, keep):
+    assert planned(value, 1000).evictions[0].keep == keep
+
+
+def test_a_marked_message_takes_nothing_from_the_others():
+    marked, unmarked = (planned(0.75, 2176, marked_spans=s) for s in (((100, 300),), ()))
+    assert [each.keep for each in marked.evictions] == [200 + 206, 256]
+    assert marked.evictions[1].keep == unmarked.evictions[1].keep
+
+
+def test_what_cannot_be_protected_is_not_evicted():
+    whole = planned(0.75, 2000, unprotectable="It is lost.")
+    assert (len(whole.evictions), whole.skipped.text) == (0, "It is lost.")
+
+
+def test_work_grows_no_faster_than_the_messages():
+    def calls(messages):
+        spans = tuple((24 * n, 24 * n + 4) for n in range(messages))
+        value, profile = {"ratio": 0.5, "segment": 16, "keep_roles": "user"}, cProfile.Profile()
+        profile.runcall(planned, value, 24 * messages, role_spans=spans)
+        return pstats.Stats(profile).total_calls
+
+    assert calls(2000) < 11 * calls(200)
 
 
 @pytest.mark.parametrize(
@@ -142,11 +185,12 @@ def test_reports_options_suit_a_shorter_prompt():
 def test_what_the_engine_has_no_room_for_is_refused(value, complaint):
     engine = Capabilities(segment=512, longest_segment=2048, most_segments=64)
     server = ServerOptions.parse({"max_global_entries": 90_000}).on(engine)
-    admit(server.ask(0.75), 5000, 1, SMOLLM, 1000, server)
+    admit(server, 0.75, 5000, 1)
     with pytest.raises(OptionError, match=complaint):
-        admit(server.ask({"ratio": 0.75, **value}), 5000, 1, SMOLLM, 1000, server)
+        admit(server, {"ratio": 0.75, "evict_at": -1, **value}, 5000, 1)
 
 
 @pytest.mark.parametrize(("prompt", "segment"), [(700, 1024), (1000, 512), (2900, 256)])
 def test_default_segment_shrinks_for_a_prompt_that_would_not_fit(prompt, segment):
-    assert admit(OPERATOR.ask(0.75), prompt, 1, SMOLLM, 76, OPERATOR).options.segment == segment
+    fits = partial(Admission(OPERATOR, SMOLLM, 76).first_that_fits, tokens=prompt, max_tokens=1)
+    assert OPERATOR.ask({"ratio": 0.75, "evict_at": -1}, admit=fits).options.segment == segment

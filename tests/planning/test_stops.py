@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from probkv_vllm.options import ServerOptions
+from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.planners import plan
 
@@ -26,8 +27,8 @@ OPTIONS = [
 def test_evictions_follow_one_another_and_break_no_image(lengths, options, whole_blocks):
     edges = list(accumulate(lengths))
     images = tuple(zip(edges[::2], edges[1::2], strict=False))
-    known = {"unbroken": images, "whole_blocks": whole_blocks}
-    planned = plan(ServerOptions().ask(options).model_copy(update=known), edges[-1], 100, GEOMETRY)
+    ask = ServerOptions().ask(options | {"evict_at": -1}).model_copy(update={"unbroken": images})
+    planned = plan(ask, edges[-1], 100, GEOMETRY, Capabilities(whole_blocks=whole_blocks))
     points = [eviction.point for eviction in planned.evictions]
     assert not any(first < point < end for point in points for first, end in images)
     assert [(each.tail_start, each.point) for each in planned.evictions] == [

@@ -5,29 +5,29 @@ from importlib.metadata import EntryPoint
 import pytest
 import torch
 
-from probkv_vllm.estimator import Candidates, Proposal, select
+from probkv_vllm.estimator.selection import select
 from probkv_vllm.options import ServerOptions
-from probkv_vllm.options.schema import PROPOSALS
-from probkv_vllm.proposals import ProposalError, Reads, registry
+from probkv_vllm.proposals import Candidates, Proposal, ProposalError, Reads, registry
 from tests.engine.test_support import configure
 from tests.estimator.test_samplers import candidates
 
 
 @pytest.fixture(autouse=True)
 def forget_afterwards():
-    known = set(PROPOSALS)
+    known = set(Proposal.by_name)
     yield
     registry.load_failures.cache_clear()
-    for name in PROPOSALS.keys() - known:
-        del PROPOSALS[name], Proposal.by_name[name]
+    for name in Proposal.by_name.keys() - known:
+        del Proposal.by_name[name]
 
 
-def test_proposal_written_for_the_first_release_keeps_working():
+def test_a_proposal_that_reads_no_attention_scores_no_queries():
     class ValueNorm(Proposal, name="vnorm"):
+        reads = Reads.NORMS
+
         def log_score(self, entries: Candidates):
             return entries.value_norms.log()
 
-    PROPOSALS["vnorm"] = 0
     options = (
         ServerOptions().ask({"budget": 5, "preset": "topk_knorm", "proposal": "vnorm"}).options
     )

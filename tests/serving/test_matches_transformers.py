@@ -3,7 +3,7 @@
 import pytest
 
 from probkv_vllm.options.presets import PRESETS
-from probkv_vllm.options.schema import PROPOSALS
+from probkv_vllm.proposals import installed
 from tests.support import replay
 from tests.support.models import random_tokens
 from tests.support.options import recent
@@ -77,7 +77,7 @@ def test_served_proposal_matches_attention_maps(served):
     assert {sum(head) for layer in report["counts"] for head in layer} == {report["samples"]}
 
 
-@pytest.mark.parametrize("proposal", sorted(PROPOSALS.keys() - {"echo", "replay", "kvzip"}))
+@pytest.mark.parametrize("proposal", sorted(installed().keys() - {"echo", "replay", "kvzip"}))
 def test_every_proposal_matches_its_definition(server, proposal):
     prompt = random_tokens(300, seed=4)
     options = {"ratio": 0.3, "preset": "paper", "proposal": proposal, "window": 100}

@@ -28,8 +28,7 @@ from probkv_vllm.engine.scheduler.scheduler import AsyncScheduler, Scheduler
 from probkv_vllm.engine.worker.layers import drafts_in_long_blocks
 from probkv_vllm.options import ServerOptions
 from probkv_vllm.options.ask import Instruction
-from probkv_vllm.planning.admission import admit, check_plain_fit
-from probkv_vllm.planning.planners import plan
+from probkv_vllm.planning.admission import Admission
 from probkv_vllm.protocol import frontend
 from tests.engine.scheduler.worker import BLOCK, Client, Worker
 
@@ -102,17 +101,22 @@ class Engine:
 
     def add(self, prompt, max_tokens, compression=None, priority=0, salt=None, images=(), **fields):
         """Raises `OptionError` where the frontend would answer 400. Images are (name, span)."""
-        sizes, server = (len(prompt), max_tokens, self.geometry), self.server
+        sizes, server = (len(prompt), max_tokens), self.server
         tokens, extra, planned = len(prompt) + max_tokens - 1, None, None
-        if ask := server.ask(compression):
-            media, ahead = tuple(span for _, span in images), self.scheduler.num_prefill_lookahead
-            unbroken = tuple((first - ahead, end) for first, end in media if self.unbroken)
-            known = {"instruction": Instruction(first=(1, 2, 3)), "media": media}
-            ask = ask.model_copy(update=known | {"unbroken": unbroken})
-            ask = admit(ask, *sizes, self.pool_blocks, server)
-            extra, planned = {frontend.ASK: ask.model_dump_json()}, plan(ask, *sizes)
+        admission = Admission(server, self.geometry, self.pool_blocks)
+        media, ahead = tuple(span for _, span in images), self.scheduler.num_prefill_lookahead
+        unbroken = tuple((first - ahead, end) for first, end in media if self.unbroken)
+        known = {"instruction": Instruction(first=(1, 2, 3)), "media": media, "unbroken": unbroken}
+        known |= fields.pop("places", {})
+
+        def admit(asks):
+            asks = [ask.model_copy(update=known) for ask in asks]
+            return admission.admit(admission.first_that_fits(asks, *sizes), *sizes)
+
+        if ask := server.ask(compression, admit=admit):
+            extra, planned = {frontend.ASK: ask.model_dump_json()}, admission.plan(ask, *sizes)
         else:
-            check_plain_fit(*sizes, self.pool_blocks, server.engine)
+            admission.admit_plain(*sizes)
         peak = planned.peak_blocks(tokens) if planned else self.geometry.paged_blocks(0, tokens)
         request = Request(
             fields.pop("request_id", str(len(self.clients))),

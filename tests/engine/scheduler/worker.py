@@ -54,10 +54,8 @@ class Client:
         return self.meanings[position]
 
     def arena_meaning(self, eviction):
-        options = self.plan.options_of(eviction)
-        how = (options.proposal, options.seed, options.keep_first, options.keep_last)
         where = (eviction.first, eviction.scored_from, eviction.keep)
-        return hash((self.meaning(eviction.point - 1), how, where))
+        return hash((self.meaning(eviction.point - 1), eviction.spec, where))
 
     def held_after(self, eviction):
         """The evictions whose arenas the request then holds."""
@@ -205,7 +203,7 @@ class Worker:
         assert span.stop == eviction.point
         assert running.scored == eviction.point - eviction.scored_from
         assert len(order.arena_blocks) == eviction.blocks
-        assert Reads.ECHO not in order.options.reads or span.start <= eviction.tail_start
+        assert Reads.ECHO not in eviction.spec.reads or span.start <= eviction.tail_start
         if replay := order.replay:
             self.events["replay"] += 1
             replayed = range(eviction.point, eviction.point + len(replay.tokens))

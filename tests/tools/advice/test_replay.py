@@ -3,12 +3,12 @@
 from contextlib import ExitStack
 
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from probkv_vllm.options import FIELD, OptionError, ServerOptions
 from probkv_vllm.options.capabilities import Capabilities
-from probkv_vllm.planning.admission import admit
+from probkv_vllm.planning.admission import Admission
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.planners import plan
 from probkv_vllm.tools.advice.answers import Answer
@@ -30,9 +30,11 @@ class Planner:
         self.server = ServerOptions.parse({"default": default}).on(engine)
 
     def answer(self, compression, tokens, system=0):
-        def admitted(ask):
-            ask = ask.model_copy(update={"system_tokens": system})
-            return admit(ask, tokens, 300, GEOMETRY, POOL_BLOCKS, self.server)
+        admission = Admission(self.server, GEOMETRY, POOL_BLOCKS)
+
+        def admitted(asks):
+            ask = asks[0].model_copy(update={"system_tokens": system})
+            return admission.admit(ask, tokens, 300)
 
         try:
             ask = self.server.ask(compression, admit=admitted)
@@ -44,8 +46,8 @@ class Planner:
         evictions = [planned.evictions[number] for number in range(len(planned.evictions))]
         report = {"applied": bool(evictions), "options": planned.options.model_dump()}
         report |= {"start": planned.start, "tokens": evictions[-1].point if evictions else 0}
-        chosen_by = planned.options.model_dump(exclude={"min_prompt_tokens"})
-        return {FIELD: report, "evictions": [(each, chosen_by) for each in evictions]}
+        report["reason_code"] = planned.notes[0].code if planned.notes else None
+        return {FIELD: report, "evictions": evictions}
 
     def encode(self, text):
         return [0, 0]
@@ -65,16 +67,22 @@ class Planner:
         "balanced,max_entries=128",
         "balanced,min_prompt_tokens=100",
         "balanced,keep_roles=user",
+        "recent,keep_last=100",
     ],
 )
 @given(
     tokens=st.integers(2, 3000),
     system=st.sampled_from([0, 0.3, 0.9]),
     no_echo=st.sampled_from([None, "the model has no rotary positions"]),
+    no_replay=st.sampled_from([None, "it is recurrent"]),
     present=st.sampled_from([None, 0.9, {"budget": 9, "evict_from": 99, "seed": 3, "pooling": 5}]),
 )
-def test_a_candidate_evicts_as_that_default_would(method, tokens, system, no_echo, present):
-    engine, system = Capabilities(segment=512, no_echo=no_echo), int(system * tokens)
+def test_a_candidate_evicts_as_that_default_would(
+    method, tokens, system, no_echo, no_replay, present
+):
+    assume(not (no_replay and "documents" in method))
+    engine = Capabilities(segment=512, no_echo=no_echo, no_replay=no_replay)
+    system = int(system * tokens)
     today = Planner(present, engine)
     candidate = Candidate.on(today, *trials([method], ["0.5"]))
     measured = candidate.serve(lambda compression: today.answer(compression, tokens, system))

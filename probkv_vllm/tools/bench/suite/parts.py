@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from random import Random
 from statistics import median
 
-from probkv_vllm.options.schema import LEAST_MAX_ENTRIES
+from probkv_vllm.options.schema import LEAST_MAX_ENTRIES, QUESTION, QUESTION_TOKENS
 from probkv_vllm.tools.bench.driver import Driver, Side
 from probkv_vllm.tools.bench.timeline import Stream, Timeline
 from probkv_vllm.tools.bench.workload import Figures
@@ -14,7 +14,8 @@ from probkv_vllm.tools.methods import trials
 POOL_TOKENS = 274_640
 MAX_MODEL_LEN = 36_864
 RATIO_TOLERANCE = 0.01
-_SHORTEST_PROMPT = 64  # An eviction of fewer tokens may free no block, and be skipped.
+# `balanced` leaves a shorter prompt alone, and at most this much of a longer one's end.
+_SHORTEST_PROMPT = 2 * QUESTION_TOKENS
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,8 @@ def shortfall(stream: Stream, options: Json) -> str | None:
         held = round(stream.prompt_tokens + len(stream.tokens) - 1 - evicted)
         return f"a head ended with {held} entries" if held > cap else None
     point = options.get("evict_at", stream.prompt_tokens - 1)
+    if report["options"]["evict_at"] == QUESTION:
+        point = max(report["tokens"], point - _SHORTEST_PROMPT)
     # A short last segment keeps all that is protected in it.
     protected = report["options"]["keep_last"] if report.get("evictions", 1) > 1 else 0
     if abs(evicted - options["ratio"] * point) > max(RATIO_TOLERANCE * point, protected, 1):
