@@ -34,14 +34,22 @@ class OtherGroups:
 
     @property
     def sizes(self) -> tuple[OtherGroup, ...]:
-        return tuple(map(self._size, self._groups))
+        return tuple(map(self._size, self._groups, self._managers))
 
-    def _size(self, group: KVCacheGroup) -> OtherGroup:
+    def _size(self, group: KVCacheGroup, manager: Any) -> OtherGroup:
         most = group.max_allocated_blocks_per_request(self._config)
-        if group.manager_cls is MambaManager:
-            # Its states, however short the request is, and one more while a step is in flight.
-            return OtherGroup(1, most + 1)
+        if isinstance(manager, MambaManager):
+            # A request has all of its states, however short it is.
+            return OtherGroup(1, most + self._uncounted_states(manager))
         return OtherGroup(group.block_size, most)
+
+    def _uncounted_states(self, manager: MambaManager) -> int:
+        """What a request holds beyond vLLM's count. Without them it may preempt itself for ever."""
+        in_flight = self._config.max_concurrent_batches - 1 if manager.prefix_caching else 0
+        # The state at the last multiple of `alignment` is kept for a chat's next turn. vLLM counts
+        # it if the attention's blocks are longer than a state's, but not if only a draft's are.
+        lags = self._config.cache_config.block_size <= manager.block_size < self.alignment
+        return in_flight + (lags and manager.keep_decode_resume_state)
 
     def blocks_at(self, tokens: int) -> int:
         """What a request holds in them while it decodes at this length."""

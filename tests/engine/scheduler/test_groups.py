@@ -1,16 +1,18 @@
 """Sliding-window, recurrent and draft layers beside the packed group; drafts; and images."""
 
+from bisect import bisect_left
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
 import torch
-from vllm.v1.core.single_type_kv_cache_manager import SlidingWindowManager
+from vllm.v1.core.single_type_kv_cache_manager import MambaManager, SlidingWindowManager
 from vllm.v1.kv_cache_interface import AttentionSpec
 
 from probkv_vllm.engine.scheduler.blocks import ArenaManager
 from probkv_vllm.engine.scheduler.groups import CacheGroups
 from probkv_vllm.options import OptionError
-from tests.engine.scheduler.simulation import assert_ended_well
+from tests.engine.scheduler.simulation import DRAFTS, assert_ended_well
 from tests.support.models import random_tokens
 from tests.support.options import recent
 
@@ -77,6 +79,44 @@ def test_admission_counts_the_other_groups(start):
     answered(start(blocks=20, depth=1), DOCUMENT, 4, SEGMENTS)
     with pytest.raises(OptionError, match="blocks at its peak"):
         start(blocks=20, depth=1, model="window").add(DOCUMENT, 4, SEGMENTS)
+
+
+@pytest.fixture
+def recurrent(start, monkeypatch, drafter, caching, depth):
+    """Starts an engine with so many blocks. As in a model, each draft has a state of its own."""
+    with_drafts = partial(MambaManager.layer_config, num_speculative_blocks=DRAFTS * bool(drafter))
+    monkeypatch.setattr(MambaManager, "layer_config", with_drafts)
+    return partial(start, depth=depth, caching=caching, model=f"recurrent {drafter}")
+
+
+@pytest.mark.parametrize(("caching", "depth"), [(False, 1), (False, 2), (True, 1)])
+@pytest.mark.parametrize("drafter", [""])
+def test_smallest_pool_that_vllm_accepts_serves_the_longest_plain_request(recurrent):
+    scheduler = recurrent(100).scheduler
+    config, longest = scheduler.vllm_config, scheduler.max_model_len
+    _, *others = scheduler.kv_cache_config.kv_cache_groups
+    blocks = longest // 16 + sum(each.max_allocated_blocks_per_request(config) for each in others)
+    for output in (1, 10, 16, 40):
+        answered(recurrent(blocks), random_tokens(longest - output), output)
+
+
+@both_depths
+@pytest.mark.parametrize("caching", [False, True])
+@pytest.mark.parametrize("drafter", ["", "ngram", "eagle"])
+@pytest.mark.parametrize("options", [None, SEGMENTS, recent(0.5), {"max_entries": 64}])
+@pytest.mark.parametrize(("prompt", "output"), [(193, 8), (180, 33)])
+def test_request_ends_in_the_smallest_pool_that_admits_it(recurrent, options, prompt, output):
+    request = DOCUMENT[:prompt], output, options
+
+    def admits(blocks):
+        try:
+            recurrent(blocks, chunk=64).add(*request)
+        except OptionError:
+            return False
+        return True
+
+    report = answered(recurrent(bisect_left(range(64), True, key=admits), chunk=64), *request)
+    assert options is None or report["applied"]
 
 
 @both_depths
