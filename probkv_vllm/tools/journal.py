@@ -2,7 +2,7 @@
 
 import fcntl
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,6 +51,8 @@ class Journal(Generic[_Line]):
 class JournalFormat(Generic[_Settings, _Line]):
     header: type[_Settings]
     line: type[_Line]
+    migrate: Callable[[dict[str, Any]], dict[str, Any]] | None = None
+    """Turns a line that any release saved into one of today's."""
 
     def read(self, path: Path) -> tuple[_Settings, list[_Line]]:
         header, results, _ = self._parse(path, path.read_bytes())
@@ -97,7 +99,7 @@ class JournalFormat(Generic[_Settings, _Line]):
             if header is None:
                 header = self._header(fields, where)
             else:
-                results.append(_validated(self.line, fields, where))
+                results.append(self._line(fields, where))
         return header, results, len(data)
 
     def _header(self, fields: Any, where: str) -> _Settings:
@@ -107,6 +109,11 @@ class JournalFormat(Generic[_Settings, _Line]):
         if (version := fields.get("version")) != known:
             raise CommandError(f"{where}: the format is version {version}; this reads {known}.")
         return _validated(self.header, fields, where)
+
+    def _line(self, fields: Any, where: str) -> _Line:
+        if self.migrate and isinstance(fields, dict):
+            fields = self.migrate(fields)
+        return _validated(self.line, fields, where)
 
 
 def _write(file: BinaryIO, line: BaseModel) -> None:

@@ -7,6 +7,7 @@ from pydantic import Field
 from probkv_vllm.tools.journal import JournalFormat, Line, Settings
 from probkv_vllm.tools.methods import Amount
 from probkv_vllm.tools.quality.cases import Placement
+from probkv_vllm.tools.quality.migration import migrate
 from probkv_vllm.tools.quality.scoring import Metric
 
 FILE_NAME = "results.jsonl"
@@ -34,7 +35,7 @@ class Result(Line):
     digest: str
     prompt_tokens: int
     metric: Metric
-    metric_version: int = 1
+    metric_version: int
     method: str
     question: Placement | None = None
     amount: Amount | None = None
@@ -53,4 +54,4 @@ class Result(Line):
         return *self.prompt, self.question, self.method, self.amount
 
 
-RESULTS = JournalFormat(Header, Result)
+RESULTS = JournalFormat(Header, Result, migrate)

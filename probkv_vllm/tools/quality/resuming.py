@@ -59,16 +59,10 @@ def check_methods(client: Client, journal: Journal[Result], methods: Collection[
 def _changes(client: Client, options: Json, saved: Result) -> list[str]:
     # Options resolve by a prompt's length, never by its tokens.
     prompt = client.encode("a")[-1:] * saved.prompt_tokens
-
-    def resolved(given: Json) -> Json:
-        return require_report(client.generate(prompt, given, max_tokens=1).report)["options"]
-
     then = require_report(saved.report)["options"]
-    now = resolved(options | {name: then[name] for name in _POINTS})
-    if then.keys() != now.keys():
-        then = resolved(then)  # The server knows what an older report meant by leaving one out.
+    probe = client.generate(prompt, options | {name: then[name] for name in _POINTS}, max_tokens=1)
     return [
-        f"{name} was {then[name]} and is now {value}"
-        for name, value in now.items()
-        if name != "preset" and then[name] != value
+        f"{name} was {then.get(name)} and is now {value}"
+        for name, value in require_report(probe.report)["options"].items()
+        if name != "preset" and then.get(name) != value
     ]

@@ -17,7 +17,7 @@ from probkv_vllm.tools.quality.summary import ALL_TASKS, summarize
 def contest(task, sample, scores, kls=None, metric="recall"):
     """One prompt's results. A score of None is a request that was not compressed."""
     prompt = {"task": task, "sample": sample, "item": 0, "document": sample, "metric": metric}
-    prompt |= {"digest": "", "prompt_tokens": 9}
+    prompt |= {"digest": "", "prompt_tokens": 9, "metric_version": 1}
     return [Result(**prompt, method=FULL, score=1)] + [
         Result(
             **prompt,
