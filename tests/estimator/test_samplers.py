@@ -40,8 +40,11 @@ def assert_mean_is(trials, exact):
     assert abs(trials.mean() - exact) < 4.5 * error < 0.05 * abs(exact)
 
 
-def test_every_proposal_that_options_name_is_implemented():
-    assert Proposal.by_name.keys() == PROPOSALS.keys()
+def test_the_built_in_proposals_keep_their_public_names():
+    assert {name for name, each in Proposal.by_name.items() if each.is_built_in} == {
+        *("echo", "replay", "kvzip", "min_var", "min_var_harmonic", "h2o", "h2o_harmonic"),
+        *("h2o_mean", "snapkv", "tova", "knorm", "keydiff", "streaming_llm", "uniform"),
+    }
 
 
 @given(
