@@ -130,6 +130,12 @@ def with_rotary(case: Case, rotary_dim: int, neox: bool) -> Case:
     return replace(case, rotary=Rotary(angles.to(case.query.device), neox))
 
 
+def magnified(case: Case) -> Case:
+    """Heavier queries, since one query's attention on a long row is below any tolerance."""
+    weights = 1000 * case.scoring.query_weights
+    return replace(case, scoring=replace(case.scoring, query_weights=weights))
+
+
 def _scoring(
     rows: Sequence[Row],
     starts: list[int],

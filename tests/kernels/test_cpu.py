@@ -8,12 +8,11 @@ import torch
 
 from probkv_vllm.checks.cases import build
 from probkv_vllm.checks.kernels import CHECKS
-from probkv_vllm.checks.rows import Row, Shape
+from probkv_vllm.checks.rows import PROBED_ROWS, Row, Shape
 from probkv_vllm.kernels import cpu
 from probkv_vllm.kernels.cpu import decoding, probing, scoring, views
 from probkv_vllm.kernels.cpu.codegen import runtime
 from probkv_vllm.kernels.layout import Pool
-from probkv_vllm.tools.doctor.serving import PROBED_ROWS
 
 # The matrix compiles these two as well.
 GROUPED = Shape(kv_heads=2, group=3, head_size=64), torch.bfloat16

@@ -10,15 +10,15 @@ import pytest
 import torch
 from triton.runtime.jit import JITFunction
 
-from probkv_vllm.checks.cases import build
+from probkv_vllm.checks import graphs
+from probkv_vllm.checks.cases import build, magnified
+from probkv_vllm.checks.compiling import compiling_for, launch_all
 from probkv_vllm.checks.kernels import CHECKS
-from probkv_vllm.checks.rows import Row, Shape, echo, replay
+from probkv_vllm.checks.rows import LONG_ROWS, PROBED_ROWS, Row, Shape, echo, replay
 from probkv_vllm.kernels import gpu
 from probkv_vllm.kernels.gpu import attending, division, spec
 from probkv_vllm.kernels.gpu.storage import clear_last_pages
 from probkv_vllm.kernels.layout import Pool
-from probkv_vllm.tools.doctor import serving
-from probkv_vllm.tools.doctor.compiling import compiling_for, launch_all
 
 SMALL = Shape(kv_heads=2, group=3, head_size=16)
 ATTENTION = ("decode", "prefill", "score", "probe")
@@ -57,13 +57,13 @@ def test_the_widest_heads_and_groups_match_the_reference(shape, gpu_device):
 
 
 def test_decode_merges_uneven_splits(gpu_device):
-    rows = [Row(1, 4400, (16, 300), (270, 0)), *serving.LONG_ROWS]
+    rows = [Row(1, 4400, (16, 300), (270, 0)), *LONG_ROWS]
     assert CHECKS["decode"](gpu, build(SMALL, torch.float32, gpu_device, rows)).passed
 
 
 @pytest.mark.parametrize("kernel", ["probe", "probe, maximum"])
 def test_probes_cross_many_tiles(kernel, gpu_device):
-    assert CHECKS[kernel](gpu, build(SMALL, torch.float32, gpu_device, serving.PROBED_ROWS)).passed
+    assert CHECKS[kernel](gpu, build(SMALL, torch.float32, gpu_device, PROBED_ROWS)).passed
 
 
 def test_a_padding_row_ignores_the_live_state_that_it_names(gpu_device):
@@ -80,7 +80,7 @@ def test_prefill_finds_rows_beyond_its_first_search(interpreter, monkeypatch):
 
 def test_scores_of_long_rows_are_right_and_do_not_depend_on_the_batch(gpu_device):
     rows = [Row(3, 900, (32, 500), (300, 0), scored=3), Row(2, 2300, scored=1)]
-    case = serving.magnified(build(SMALL, torch.float32, gpu_device, rows))
+    case = magnified(build(SMALL, torch.float32, gpu_device, rows))
     assert CHECKS["score"](gpu, case).passed
 
     both = replace(case.scoring, sums=torch.zeros_like(case.scoring.sums))
@@ -160,9 +160,9 @@ def test_decode_survives_capture_and_replay(gpu_device, monkeypatch):
         return lambda: [JITFunction.run(*args, **kw) for args, kw in launches]
 
     if gpu_device.type == "cpu":
-        monkeypatch.setattr(serving, "capture", capture_launches)
-    case = build(SMALL, torch.float32, gpu_device, serving.LONG_ROWS)
-    assert serving.check_replay(gpu, case).passed
+        monkeypatch.setattr(graphs, "capture", capture_launches)
+    case = build(SMALL, torch.float32, gpu_device, LONG_ROWS)
+    assert graphs.check_replay(gpu, case).passed
 
 
 def test_every_batch_size_and_pool_shares_one_bounded_scratch(fresh_specs, monkeypatch):

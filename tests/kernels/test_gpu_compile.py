@@ -6,16 +6,10 @@ from dataclasses import replace
 import pytest
 import torch
 
+from probkv_vllm.checks.compiling import TARGETS, compiling_for, launch_all
 from probkv_vllm.checks.rows import Shape
 from probkv_vllm.kernels.gpu import spec
-from probkv_vllm.tools.doctor.compiling import (
-    TARGETS,
-    USUAL,
-    WIDEST,
-    compile_kernels,
-    compiling_for,
-    launch_all,
-)
+from probkv_vllm.tools.doctor.compiling import USUAL, WIDEST, compile_kernels
 
 KERNELS = [
     *("write", "bundle_rows", "divide", "decode", "merge", "divide", "prefill"),
@@ -31,7 +25,7 @@ def test_usual_shapes_fit_and_do_not_spill(target, shape, dtype):
     resources = compile_kernels(target, shape, dtype)
     assert [use.kernel for use in resources] == KERNELS
     assert [use for use in resources if use.spilled] == []
-    assert all(map(TARGETS[target].holds, resources))
+    assert all(use.fits(target) for use in resources)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +37,7 @@ def test_usual_shapes_fit_and_do_not_spill(target, shape, dtype):
 )
 def test_unusual_shapes_fit(target, shape, dtype):
     resources = compile_kernels(target, shape, dtype)
-    assert all(map(TARGETS[target].holds, resources))
+    assert all(use.fits(target) for use in resources)
 
 
 @pytest.mark.parametrize(

@@ -16,12 +16,11 @@ from triton.runtime.jit import JITFunction
 
 from probkv_vllm.checks.cases import build
 from probkv_vllm.checks.kernels import CHECKS
-from probkv_vllm.checks.rows import Row, Shape
+from probkv_vllm.checks.rows import LONG_ROWS, SHARING_ROWS, Row, Shape
 from probkv_vllm.kernels import gpu
 from probkv_vllm.kernels.gpu import bundles, division, spec
 from probkv_vllm.kernels.gpu.divider import Divider
 from probkv_vllm.kernels.gpu.spec import Tuning
-from probkv_vllm.tools.doctor.serving import LONG_ROWS, SHARING_ROWS
 
 SMALL = Shape(kv_heads=2, group=4, head_size=16)
 PROGRAMS = spec.INTERPRETED_PROGRAMS

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
+from probkv_vllm.checks.graphs import capture
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 from probkv_vllm.tools.bench import pools, timing
 from probkv_vllm.tools.bench.pools import BLOCK_SIZE, Step
-from probkv_vllm.tools.doctor.serving import capture
 
 CPU_SHAPES = [(5, 3, 64), (8, 4, 128), (32, 1, 64)]  # KV heads, group, head size
 GPU_SHAPE = (8, 4, 128)

@@ -10,19 +10,20 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from probkv_vllm.checks.cases import Case, build, with_rotary
+from probkv_vllm.checks.cases import Case, build, magnified, with_rotary
 from probkv_vllm.checks.eviction import check_eviction
+from probkv_vllm.checks.graphs import check_replay
 from probkv_vllm.checks.kernels import CHECKS, Result, check_plain_prefill
-from probkv_vllm.checks.rows import PLAIN_ROWS, Row, Shape
-from probkv_vllm.kernels import Kernels, load
-from probkv_vllm.tools.doctor.serving import (
+from probkv_vllm.checks.rows import (
     LONG_ROWS,
+    PLAIN_ROWS,
     PROBED_ROWS,
     SHARING_ROWS,
     SHORT_PREFILLS,
-    check_replay,
-    magnified,
+    Row,
+    Shape,
 )
+from probkv_vllm.kernels import Kernels, load
 
 if TYPE_CHECKING:
     from probkv_vllm.engine.worker.native import NativePrefill
