@@ -31,11 +31,20 @@ class Capabilities:
     other_groups: tuple[OtherGroup, ...] = ()
     draft_tokens: int = 0
     """The slots that speculation takes past a request's end."""
+    max_model_len: int = _UNLIMITED
     encoder_tokens: int = _UNLIMITED
     """Of images and the like, in one step."""
 
     def other_blocks(self, tokens: int) -> int:
         """The most that a request of this length holds beside those of its plan."""
-        slots = tokens + self.draft_tokens
-        groups = (min(-(-slots // size), most) for size, most in self.other_groups)
-        return sum(groups) + -(-self.draft_tokens // self.block_size)
+        return self._in_other_groups(tokens) + -(-self.draft_tokens // self.block_size)
+
+    def plain_blocks(self, tokens: int) -> int:
+        """All that a plain request of this length needs."""
+        return -(-self._slots(tokens) // self.block_size) + self._in_other_groups(tokens)
+
+    def _in_other_groups(self, tokens: int) -> int:
+        return sum(min(-(-self._slots(tokens) // size), most) for size, most in self.other_groups)
+
+    def _slots(self, tokens: int) -> int:
+        return min(tokens + self.draft_tokens, self.max_model_len)

@@ -59,12 +59,11 @@ class Admission:
 
     def admit_plain(self, tokens: int, max_tokens: int) -> None:
         """Under `allow_oversized`, one larger than the pool would block the queue for ever."""
-        geometry, total = self.geometry, tokens + max_tokens - 1
-        if geometry.paged_blocks(0, total) + self.server.engine.other_blocks(total) > self.blocks:
+        if self.server.engine.plain_blocks(tokens + max_tokens - 1) > self.blocks:
             raise DoesNotFitError(
                 f"A prompt of {tokens} tokens and up to {max_tokens} output tokens cannot fit "
-                f"this server's KV cache of {self.blocks * geometry.block_size} tokens. Shorten "
-                f"the prompt, lower max_tokens, or set {FIELD}.max_entries."
+                f"this server's KV cache of {self.blocks * self.geometry.block_size} tokens. "
+                f"Shorten the prompt, lower max_tokens, or set {FIELD}.max_entries."
             )
 
     def _peak(self, planned: Plan, max_tokens: int) -> int:

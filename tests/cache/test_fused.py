@@ -15,6 +15,7 @@ from probkv_vllm.cache.download import Moment
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.cache.store import ArenaStore
 from probkv_vllm.cache.sums import ProbedRow, ScoredRow
+from probkv_vllm.checks.compiling import compiling_for
 from probkv_vllm.kernels import gpu
 from probkv_vllm.kernels.gpu import evicting
 from probkv_vllm.kernels.gpu.evicting.publishing import publish
@@ -27,7 +28,7 @@ from probkv_vllm.planning.plan import Plan
 from probkv_vllm.planning.planners import plan
 from probkv_vllm.protocol.orders import Attach, Evict, Score
 from probkv_vllm.tools.bench.eviction import Prefilled
-from probkv_vllm.tools.doctor.compiling import _resources, compiling_for
+from probkv_vllm.tools.doctor.compiling import _resources
 from tests.kernels.conftest import gpu_device, interpreter  # noqa: F401
 
 GEOMETRY = Geometry(layers=2, kv_heads=2, head_size=24, block_size=16, itemsize=4, model_kv_heads=2)

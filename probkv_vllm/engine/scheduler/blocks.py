@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import islice, takewhile
 from typing import Any
 
 from vllm.config import VllmConfig
@@ -79,12 +79,12 @@ class ArenaManager(FullAttentionManager):
 
     def _find_arenas(self, state: CompressedRequest, tokens: int) -> tuple[list[ArenaBlocks], int]:
         """The arenas to start from, and the evictions that they stand for."""
-        keys = state.attachable[: state.plan.evictions.up_to(tokens)]
+        keys = islice(state.attachable(), state.plan.evictions.up_to(tokens))
         if state.plan.chained:
             chain = [arena for arena in takewhile(bool, map(self.arenas.find, keys)) if arena]
             return chain, len(chain)
-        for done in range(len(keys), 0, -1):
-            if arena := self.arenas.find(keys[done - 1]):
+        for done, key in reversed(list(enumerate(keys, 1))):
+            if arena := self.arenas.find(key):
                 return [arena], done
         return [], 0
 

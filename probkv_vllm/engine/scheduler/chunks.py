@@ -33,7 +33,8 @@ class Chunks:
 
     def _clip(self, state: CompressedRequest, chunk: range) -> range:
         request, eviction, plan = state.request, state.upcoming, state.plan
-        must_wait = self._should_follow(state) or not self._may_attach(state)
+        first = state.done if state.follows is None else state.follows
+        must_wait = self.follows(state, first) or not self._may_attach(state)
         if eviction is None or must_wait:
             self.blocks.scoring.leave_line(request.request_id)
             return range(0) if must_wait else chunk
@@ -66,15 +67,18 @@ class Chunks:
         listed = sum(len(arena.blocks) for arena in state.hit) * self.blocks.block_size
         return self.budget.may_evict(state.request, listed, 0)
 
-    def _should_follow(self, state: CompressedRequest) -> bool:
-        """Whether to wait for another request's arenas, instead of computing the same ones."""
-        if state.request.status == RequestStatus.RUNNING:
-            return False
-        return any(
-            self.blocks.arenas.is_coming(key)
-            and state.plan.evictions[number].point % self.alignment == 0
-            for number, key in enumerate(state.attachable[state.done :], state.done)
+    def follows(self, state: CompressedRequest, first: int) -> bool:
+        """Whether to wait for another request's arenas, from this number on, instead of computing
+        the same ones. The search goes on from `state.follows`, so a long wait stays cheap."""
+        arenas, evictions = self.blocks.arenas, state.plan.evictions
+        coming = (
+            number
+            for number, key in enumerate(state.attachable(first), first)
+            if arenas.is_coming(key) and evictions[number].point % self.alignment == 0
         )
+        is_running = state.request.status == RequestStatus.RUNNING
+        state.follows = None if is_running else next(coming, None)
+        return state.follows is not None
 
 
 def _without_drafts_from(position: int, request: Request, chunk: range) -> range:

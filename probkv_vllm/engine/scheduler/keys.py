@@ -19,7 +19,6 @@ class CacheKeys:
         self._plan, self._size = plan, plan.geometry.block_size
         self._hasher: Callable[[Request], list[bytes]] = request._block_hasher
         self._plain_hashes: list[bytes] = request.block_hashes
-        self._namespaces: list[bytes] = []
         self._arena_keys: list[bytes] = []
         request.block_hashes = self._mixed(first=0)
         request._block_hasher = self._hash_new_blocks
@@ -35,7 +34,7 @@ class CacheKeys:
             point = self._plan.evictions[number].point
             full_blocks, rest = divmod(point, self._size)
             fields = {
-                "evictions": self._namespace(number),
+                "evictions": self._plan.digest(number),
                 "blocks": self._plain_hashes[full_blocks - 1] if full_blocks else None,
                 "tokens": list(request.all_token_ids[point - rest : point]),
                 # The tokens of one image are the same as another's.
@@ -58,13 +57,5 @@ class CacheKeys:
         hashes, evictions = self._plain_hashes[first:], self._plan.evictions
         for index, plain in enumerate(hashes):
             if passed := evictions.up_to((first + index + 1) * self._size - 1):
-                hashes[index] = sha256(plain + self._namespace(passed - 1)).digest()
+                hashes[index] = sha256(plain + self._plan.digest(passed - 1)).digest()
         return hashes
-
-    def _namespace(self, number: int) -> bytes:
-        """Stands for the values in effect in this eviction, and in all before it."""
-        while len(self._namespaces) <= number:
-            eviction = self._plan.evictions[len(self._namespaces)]
-            fields = eviction.identity | {"earlier": self._namespaces[-1:]}
-            self._namespaces.append(sha256_cbor(fields))
-        return self._namespaces[number]

@@ -40,16 +40,14 @@ class OtherGroups:
         most = group.max_allocated_blocks_per_request(self._config)
         if isinstance(manager, MambaManager):
             # A request has all of its states, however short it is.
-            return OtherGroup(1, most + self._uncounted_states(manager))
+            return OtherGroup(1, most + self._has_uncounted_state(manager))
         return OtherGroup(group.block_size, most)
 
-    def _uncounted_states(self, manager: MambaManager) -> int:
-        """What a request holds beyond vLLM's count. Without them it may preempt itself for ever."""
-        in_flight = self._config.max_concurrent_batches - 1 if manager.prefix_caching else 0
-        # The state at the last multiple of `alignment` is kept for a chat's next turn. vLLM counts
-        # it if the attention's blocks are longer than a state's, but not if only a draft's are.
+    def _has_uncounted_state(self, manager: MambaManager) -> bool:
+        """The state at the last multiple of `alignment` is kept for a chat's next turn. vLLM counts
+        it if the attention's blocks are longer than a state's, but not if only a draft's are."""
         lags = self._config.cache_config.block_size <= manager.block_size < self.alignment
-        return in_flight + (lags and manager.keep_decode_resume_state)
+        return lags and manager.keep_decode_resume_state
 
     def blocks_at(self, tokens: int) -> int:
         """What a request holds in them while it decodes at this length."""

@@ -1,5 +1,6 @@
 """A compressed request, as the scheduler follows it through its plan."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from vllm.v1.core.kv_cache_utils import KVCacheBlock
@@ -26,6 +27,8 @@ class CompressedRequest:
     """What the last look-up found, for as long as the request is waiting."""
     leads: bytes | None = None
     """The arena that it is on its way to, and that others may wait for."""
+    follows: int | None = None
+    """The number of the arena for which it last waited."""
     cached_blocks: int = 0
     """The leading blocks that it found in a cache."""
 
@@ -33,11 +36,11 @@ class CompressedRequest:
     def upcoming(self) -> Eviction | None:
         return self.plan.evictions.get(self.done)
 
-    @property
-    def attachable(self) -> list[bytes]:
+    def attachable(self, first: int = 0) -> Iterator[bytes]:
         """The keys of the arenas that it could start from. Prompt logprobs, for one, allow none."""
-        count = self.plan.evictions.up_to(self.request.get_max_cache_hit_length())
-        return [self.keys.arena(self.request, n) for n in range(count)] if self.keys else []
+        if self.keys:
+            count = self.plan.evictions.up_to(self.request.get_max_cache_hit_length())
+            yield from (self.keys.arena(self.request, number) for number in range(first, count))
 
     def key_of(self, eviction: Eviction | None) -> bytes | None:
         """None while some of its tokens have yet to be generated."""

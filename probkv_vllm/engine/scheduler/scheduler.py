@@ -79,6 +79,8 @@ class EvictingScheduler(_Base):
         state = self.blocks.compressed.get(request.request_id)
         if state is None:
             return super()._get_local_prefix_cache_hit(request, max_cache_hit_length)
+        if state.follows is not None and self._chunks.follows(state, state.follows):
+            return super()._get_local_prefix_cache_hit(request, 0)
         most = reach = request.get_max_cache_hit_length(max_cache_hit_length)
         while packed := self.blocks.find_packed(state, reach):
             blocks, tokens = packed
@@ -118,6 +120,14 @@ class EvictingScheduler(_Base):
                 self.encoder_cache_manager.free(request)
                 return attempt(max(segment.start - start, 0), *args, **kw)
         return scheduled
+
+    def _request_blocks_can_be_freed(self, request: Request) -> bool:
+        """A step in flight holds a recurrent state that vLLM's smallest pool has no room for. A
+        lone request waits for that step, since it could preempt itself at one place for ever."""
+        is_alone = self.running == [request] and not request.is_finished()
+        if is_alone and request.num_in_flight_tokens:
+            return False
+        return super()._request_blocks_can_be_freed(request)
 
     def _preempt_request(self, request: Request, *args: Any, **kwargs: Any) -> None:
         """vLLM hashes a chunk's blocks as it allocates them. By priority it may then preempt that

@@ -70,6 +70,7 @@ def _capabilities(scheduler: Any, geometry: Geometry) -> Capabilities:
         window_groups=len(others.windows),
         other_groups=others.sizes,
         draft_tokens=scheduler.num_spec_tokens + scheduler.num_lookahead_tokens,
+        max_model_len=scheduler.max_model_len,
         encoder_tokens=min(
             scheduler.max_num_encoder_input_tokens, scheduler.encoder_cache_manager.cache_size
         ),

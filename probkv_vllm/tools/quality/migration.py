@@ -5,13 +5,14 @@ The file is never rewritten. A later run adds to it, so each line may be from an
 
 from probkv_vllm.tools.client import Json
 
-# Options that the first release lacked, each at the value that does what that release did.
+# Options that an earlier release lacked, each at the value that does what that release did.
 _ADDED_OPTIONS: Json = {
     "segment": 0,
     "window_mix": 0.0,
     "max_weight": None,
     "keep_prompt": False,
     "keep_roles": [],
+    "min_evictable_tokens": 0,
 }
 
 

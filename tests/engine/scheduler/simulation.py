@@ -71,6 +71,7 @@ class Engine:
         cache = config.cache_config
         cache.num_gpu_blocks_override = cache.num_gpu_blocks = blocks + 1
         self.pool_blocks, self.depth, self.unbroken = blocks, depth, "unbroken" in model
+        self.recurrent = "recurrent" in model
         config.scheduler_config.disable_chunked_mm_input = self.unbroken
         if "ngram" in model or "eagle" in model:
             _speculate(config, "eagle" in model)
@@ -135,6 +136,7 @@ class Engine:
             ],
             **fields,
         )
+        peak += self.recurrent * (self.depth - 1)  # A state in flight, where the pool has room.
         client = Client(request, planned, peak + server.engine.other_blocks(tokens))
         client = self.clients.setdefault(request.request_id, client)
         self.scheduler.add_request(request)

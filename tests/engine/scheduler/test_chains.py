@@ -3,6 +3,7 @@
 import pytest
 from vllm.v1.request import RequestStatus
 
+from probkv_vllm.engine.scheduler.keys import CacheKeys
 from tests.engine.scheduler.simulation import assert_ended_well
 from tests.support.models import random_tokens
 
@@ -129,3 +130,14 @@ def test_capped_chat_resumes_from_its_last_arena(start, depth):
         if turn:  # The last turn's prompt and answer, but for what followed its last eviction.
             assert len(chat) - 60 - 34 <= client.report["reused_tokens"] <= len(chat) - 60
         chat = chat + client.output + random_tokens(60, seed=turn + 1)
+
+
+def test_choices_share_a_plan_and_wait_for_a_long_chain_cheaply(start, monkeypatch):
+    engine, looked_up, arena = start(400, 1), [], CacheKeys.arena
+    monkeypatch.setattr(CacheKeys, "arena", lambda *args: looked_up.append(1) or arena(*args))
+    value, segments = {"ratio": 0.75, "segment": 32, "evict_at": -1}, 30
+    choices = [engine.add(random_tokens(32 * segments + 1), 2, value) for _ in range(10)]
+    assert len({id(each.plan) for each in engine.scheduler.blocks.compressed.values()}) == 1
+    engine.drain()
+    assert [each.report["reused"] for each in choices] == [False] + [True] * 9
+    assert len(looked_up) < 8 * segments * len(choices)

@@ -89,13 +89,15 @@ def recurrent(start, monkeypatch, drafter, caching, depth):
     return partial(start, depth=depth, caching=caching, model=f"recurrent {drafter}")
 
 
-@pytest.mark.parametrize(("caching", "depth"), [(False, 1), (False, 2), (True, 1)])
-@pytest.mark.parametrize("drafter", [""])
-def test_smallest_pool_that_vllm_accepts_serves_the_longest_plain_request(recurrent):
+@both_depths
+@pytest.mark.parametrize("caching", [False, True])
+@pytest.mark.parametrize("drafter", ["", "ngram", "eagle"])
+def test_vllm_s_smallest_pool_serves_the_longest_plain_request(recurrent, drafter, caching):
     scheduler = recurrent(100).scheduler
     config, longest = scheduler.vllm_config, scheduler.max_model_len
     _, *others = scheduler.kv_cache_config.kv_cache_groups
     blocks = longest // 16 + sum(each.max_allocated_blocks_per_request(config) for each in others)
+    blocks += caching and drafter == "eagle"  # The state that lags behind the draft's long blocks.
     for output in (1, 10, 16, 40):
         answered(recurrent(blocks), random_tokens(longest - output), output)
 

@@ -155,6 +155,9 @@ class Worker:
                 if span.start:
                     state = self.memory[table[(span.start - 1) // size]]
                     assert state == client.meaning(span.start - 1)
+                if span.start % size and span.start // size < (last := span[-1] // size):
+                    # Accepted drafts crossed a border, and the block before it gets that state.
+                    self.memory[table[last - 1]] = client.meaning(last * size - 1)
                 self.memory[table[span[-1] // size]] = client.meaning(span[-1])
                 continue
             for position in range(span.start, span.stop + rejected):
