@@ -17,8 +17,8 @@ from probkv_vllm.kernels.gpu.evicting.publishing import Chain, Link, publish
 from probkv_vllm.kernels.gpu.evicting.tasks import Task, Tuning
 from probkv_vllm.kernels.layout import ArenaTables, Pool
 from probkv_vllm.options.schema import EvictionSpec
-from probkv_vllm.planning.scratch import ROUND_BYTES
 from probkv_vllm.protocol.answers import Answer, ArenaSummary
+from probkv_vllm.protocol.scratch import ROUND_BYTES
 
 _PROPOSALS = {"echo", "replay", "min_var", "min_var_harmonic"}
 # The kernel adds up each moving average afresh.

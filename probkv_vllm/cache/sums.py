@@ -14,9 +14,9 @@ from probkv_vllm.cache.arena import upload
 from probkv_vllm.estimator import checked
 from probkv_vllm.kernels.layout import Probing, ScoredDecode, Scoring
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.scratch import LANE_COLUMNS
 from probkv_vllm.proposals import ProposalError, Reads, installed
 from probkv_vllm.protocol.orders import Evict, Score
+from probkv_vllm.protocol.scratch import LANE_COLUMNS
 
 
 @dataclass(frozen=True)

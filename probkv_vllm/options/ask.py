@@ -1,29 +1,25 @@
 """What the frontend hands to the engine for one request."""
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import Field
 
 from probkv_vllm.options.errors import OptionError
 from probkv_vllm.options.reasons import Reason, ReasonCode
-from probkv_vllm.options.schema import Options
+from probkv_vllm.options.schema import Group, Options
 
 Spans = tuple[tuple[int, int], ...]
 """Ranges of positions, each as its first and its end, in order."""
 
 
-class Instruction(BaseModel):
+class Instruction(Group):
     """The tokens that ask the model to repeat a segment."""
-
-    model_config = ConfigDict(frozen=True)
 
     first: tuple[int, ...] = ()
     later: tuple[int, ...] = ()
     """For the others. It is followed by a quote of the tokens before the segment."""
 
 
-class Ask(BaseModel):
+class Ask(Group):
     """A request's resolved options, and what only the frontend knows. The engine plans from it."""
-
-    model_config = ConfigDict(frozen=True)
 
     options: Options
     preset: str = "balanced"
@@ -51,7 +47,7 @@ class Ask(BaseModel):
     """The same for the messages and parts that have `"kv_compression": false`."""
     unprotectable: str | None = None
     """Why the system prompt or a marked message could not be found. Nothing is evicted then."""
-    unlocated: dict[str, str] = {}
+    unlocated: dict[str, str] = Field(default_factory=dict)
     """By option, why its place in the chat could not be found."""
 
     def declined(self, reason: str, code: ReasonCode = ReasonCode.UNSUPPORTED_REQUEST) -> "Ask":

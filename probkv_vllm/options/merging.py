@@ -17,11 +17,11 @@ from probkv_vllm.options.settings import Settings
 AMOUNTS = {"ratio", "budget", "max_entries"}
 
 
-def merge(default: Overrides, asked: Overrides) -> Overrides:
+def merge(default: Overrides, asked: Overrides, probes: bool = True) -> Overrides:
     if AMOUNTS & given(asked).keys():
         default = without(default, Amount.model_fields)
-    if not has_probes(given(asked)) or "max_entries" in given(asked):
-        default = without_probes(given(default))
+    if not (probes and has_probes(given(asked))) or "max_entries" in given(asked):
+        default = _without_probes(given(default))
     return given(_laid_over(default, asked))
 
 
@@ -50,7 +50,7 @@ def names_method(named: Overrides) -> bool:
     return "proposal" in named or not PRESETS[named.get("preset", "balanced")].fallbacks
 
 
-def without_probes(default: Overrides) -> Overrides:
+def _without_probes(default: Overrides) -> Overrides:
     dropped = set() if "max_entries" in default else {"segment", "max_weight", "window_mix"}
     if has_probes(default) and names_method(default):
         dropped |= {"preset", "proposal", "window"}

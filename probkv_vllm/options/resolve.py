@@ -6,14 +6,7 @@ from collections.abc import Callable, Iterator
 from probkv_vllm.options.ask import Ask
 from probkv_vllm.options.checks import check
 from probkv_vllm.options.errors import CannotRunError, OptionError
-from probkv_vllm.options.merging import (
-    given,
-    has_probes,
-    merge,
-    names_method,
-    spelt_out,
-    without_probes,
-)
+from probkv_vllm.options.merging import given, has_probes, merge, names_method, spelt_out
 from probkv_vllm.options.parse import ALTERNATIVES, Overrides
 from probkv_vllm.options.presets import PRESETS, THE_WINDOW, Preset
 from probkv_vllm.options.reasons import Reason, ReasonCode
@@ -89,7 +82,7 @@ def _methods(
             if not capped:
                 yield other, named
         elif capped or not unattended:  # It loses facts, which only whoever asked may risk.
-            rest = point | merge(without_probes(given(default)), asked)
+            rest = point | merge(default, asked, probes=False)
             if (named | rest).get("evict_at") == AUTO and not rest.get("segment"):
                 rest["evict_at"] = QUESTION
             yield other, {"keep_prompt": capped} | rest

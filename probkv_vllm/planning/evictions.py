@@ -14,7 +14,6 @@ from probkv_vllm.options import Options
 from probkv_vllm.options.ask import Spans
 from probkv_vllm.options.schema import LEAST_ROLLING_GAP, EvictionSpec
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.spans import within
 from probkv_vllm.proposals import Reads
 
 
@@ -66,12 +65,6 @@ class Eviction:
         if Reads.ECHO in self.spec.reads:
             return self.tail_start
         return min(self.scored_from, self.point - 1)
-
-    @property
-    def identity(self) -> dict[str, object]:
-        """With the tokens and the evictions before it, all that decides what it keeps."""
-        protected = within(self.protected, self.tail_start, self.point)
-        return vars(self) | {"spec": vars(self.spec), "protected": protected}
 
     def columns(self, longest_run: int) -> int:
         """The most entries that it covers in one head, given the last eviction's longest run."""
@@ -150,14 +143,9 @@ def sized(
 ) -> dict[str, Any]:
     """The fields of an eviction that keeps so many of a head's `covered` entries."""
     queries, capacity = options.scored_queries, _capacity(options, geometry, keep, covered)
-    return {
-        "tail_start": tail_start,
-        "point": point,
-        "scored_from": tail_start if queries is None else max(tail_start, point - queries),
-        "keep": keep,
-        "capacity": capacity,
-        "blocks": geometry.packed_blocks(capacity),
-    }
+    scored_from = tail_start if queries is None else max(tail_start, point - queries)
+    place = {"tail_start": tail_start, "point": point, "scored_from": scored_from}
+    return place | {"keep": keep, "capacity": capacity, "blocks": geometry.packed_blocks(capacity)}
 
 
 def _capacity(options: Options, geometry: Geometry, keep: int, covered: int) -> int:

@@ -41,27 +41,21 @@ class Extent:
         stops = Stops(ask.unbroken, size if engine.whole_blocks else 1)
         whole = max(options.evict_from, ask.system_tokens if options.keep_system else 0)
         start = ceil_div(whole, size) * size
-        return cls(
-            ask, tokens, geometry, engine, stops, start, stops.before(_point(ask, tokens, start))
-        )
+        point = stops.before(_point(ask, tokens, start))
+        return cls(ask, tokens, geometry, engine, stops, start, point)
 
     @property
     def is_chosen(self) -> bool:
         """Whether later requests are likely to go on from the point. A chat's next turn reads past
         the end of this one's prompt."""
         options = self.ask.options
-        at_the_end = options.evict_at == -1 or (
-            options.evict_at == QUESTION and not options.segment
-        )
-        return not at_the_end or options.evict_after_message is not None
+        ends = (-1,) if options.segment else (-1, QUESTION)
+        return options.evict_at not in ends or options.evict_after_message is not None
 
     def roles(self, end: int) -> Spans:
-        ask = self.ask
-        if not ask.options.keep_roles:
-            return ()
-        if ask.role_spans is None:
+        if (spans := self.ask.role_spans if self.ask.options.keep_roles else ()) is None:
             raise OptionError(f"{FIELD}.keep_roles needs a chat request; here, use evict_from.")
-        return within(ask.role_spans, self.start, end)
+        return within(spans, self.start, end)
 
     @property
     def exempt(self) -> Spans:
@@ -117,13 +111,9 @@ def _point(ask: Ask, tokens: int, start: int) -> int:
         border = max(point // segment * segment, start)
         return min(border, point) if point - border < min(QUESTION_TOKENS, segment) else point
     if not -tokens <= options.evict_at < tokens:
-        raise OptionError(
-            f"{FIELD}.evict_at must lie inside the prompt, from {-tokens} to "
-            f"{tokens - 1}; got {options.evict_at}."
-        )
+        inside = f"must lie inside the prompt, from {-tokens} to {tokens - 1}"
+        raise OptionError(f"{FIELD}.evict_at {inside}; got {options.evict_at}.")
     if 0 < options.evict_at <= options.evict_from:
-        raise OptionError(
-            f"{FIELD}.evict_from must be below evict_at ({options.evict_at}); "
-            f"got {options.evict_from}."
-        )
+        below = f"must be below evict_at ({options.evict_at})"
+        raise OptionError(f"{FIELD}.evict_from {below}; got {options.evict_from}.")
     return options.evict_at % tokens

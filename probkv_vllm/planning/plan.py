@@ -1,10 +1,8 @@
 """What a request will cost, known before it runs."""
 
-import json
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from hashlib import sha256
 
 from probkv_vllm.options import Options
 from probkv_vllm.options.reasons import Reason
@@ -34,14 +32,6 @@ class Plan:
     """Why nothing has been evicted, for as long as that is so."""
     notes: tuple[Reason, ...] = ()
     """How it differs from what was configured."""
-    _digests: list[bytes] = field(default_factory=list, init=False, compare=False, repr=False)
-
-    def digest(self, number: int) -> bytes:
-        """Stands for this eviction and all before it."""
-        while (done := len(self._digests)) <= number:
-            fields = json.dumps(self.evictions[done].identity, sort_keys=True).encode()
-            self._digests.append(sha256(b"".join([*self._digests[-1:], fields])).digest())
-        return self._digests[number]
 
     @property
     def chained(self) -> bool:

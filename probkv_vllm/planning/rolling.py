@@ -75,12 +75,8 @@ def _place(extent: Extent, options: Options, protected: Spans, keep: int, end: i
     while True:
         full_at = stops.after(due := tail_start + cap - packed)
         if keep and point <= full_at:
-            at, until, kept, keep = (
-                point,
-                point,
-                min(keep, evict_to) if point == full_at else keep,
-                0,
-            )
+            at = until = point
+            kept, keep = min(keep, evict_to) if point == full_at else keep, 0
             if kept >= packed + at - tail_start:
                 continue  # Rolling evictions have already left less.
         elif full_at <= end:

@@ -27,7 +27,7 @@ def in_segments(extent: Extent, budget: Budget) -> Evictions:
     placed: list[Series] = []
     earlier, edges = 0, ends(options, start, point)
     for (first, end), keep in zip(ranges, _shares(extent, budget, ranges), strict=True):
-        head, tail = (max(min(right, end) - max(left, first), 0) for left, right in edges)
+        head, tail = (count(within((span,), first, end)) for span in edges)
         own, spec = method(head, tail, end == point)
         words: tuple[int, ...] = ()
         quoted_from = scratch = 0
@@ -86,17 +86,12 @@ def _shares(extent: Extent, budget: Budget, ranges: list[tuple[int, int]]) -> li
 
 def _divide(total: int, lengths: list[int], floors: list[int]) -> list[int]:
     """Shares of `total` in proportion to `lengths`. Those below their floors take from the rest."""
-    shares, free = list(floors), list(range(len(lengths)))
-    while free:
-        room = total - sum(floors) + sum(floors[i] for i in free)
-        tokens = sum(lengths[i] for i in free) or 1
-        above = [i for i in free if room * lengths[i] >= floors[i] * tokens]
-        if above == free:
-            edges = (
-                room * each // tokens for each in accumulate((lengths[i] for i in free), initial=0)
-            )
-            for i, (low, high) in zip(free, pairwise(edges), strict=True):
-                shares[i] = high - low
-            break
-        free = above
+    shares, free, room, tokens = list(floors), [*range(len(lengths))], total, sum(lengths)
+    while below := {i for i in free if room * lengths[i] < floors[i] * tokens}:
+        free = [i for i in free if i not in below]
+        room -= sum(floors[i] for i in below)
+        tokens -= sum(lengths[i] for i in below)
+    edges = accumulate((lengths[i] for i in free), initial=0)
+    for i, (low, high) in zip(free, pairwise(edges), strict=True):
+        shares[i] = room * high // max(tokens, 1) - room * low // max(tokens, 1)
     return shares

@@ -5,8 +5,8 @@ import torch
 from probkv_vllm.cache.sums import ScoredRow, WindowSums
 from probkv_vllm.options import Ask, Options
 from probkv_vllm.planning.planners import plan
-from probkv_vllm.planning.scratch import LANE_COLUMNS
 from probkv_vllm.protocol.orders import Score
+from probkv_vllm.protocol.scratch import LANE_COLUMNS
 from tests.cache.test_store import GEOMETRY
 
 

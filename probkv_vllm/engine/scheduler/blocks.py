@@ -11,7 +11,7 @@ from vllm.v1.core.single_type_kv_cache_manager import FullAttentionManager
 from vllm.v1.request import Request, RequestStatus
 
 from probkv_vllm.engine.config import server_options
-from probkv_vllm.engine.scheduler.keys import CacheKeys
+from probkv_vllm.engine.scheduler.keys import CacheKeys, Digests
 from probkv_vllm.engine.scheduler.request import CompressedRequest
 from probkv_vllm.engine.scheduler.scoring import ScoringBudget
 from probkv_vllm.engine.scheduler.sharing import ArenaBlocks, ArenaCache
@@ -38,6 +38,7 @@ class ArenaManager(FullAttentionManager):
         self.arenas = ArenaCache(self.block_pool)
         self.scoring = ScoringBudget()
         self._chaining: set[CompressedRequest] = set()
+        self._digests: Digests | None = None
 
     @classmethod
     def max_allocated_blocks_per_request(
@@ -51,7 +52,9 @@ class ArenaManager(FullAttentionManager):
         )
 
     def add_request(self, request: Request, plan: Plan) -> None:
-        keys = CacheKeys(request, plan) if self.enable_caching else None
+        if not self._digests or self._digests.plan is not plan:  # A request's choices share both.
+            self._digests = Digests(plan)
+        keys = CacheKeys(request, self._digests) if self.enable_caching else None
         self.compressed[request.request_id] = CompressedRequest(request, plan, keys)
 
     def find_packed(

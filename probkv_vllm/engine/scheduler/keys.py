@@ -8,6 +8,23 @@ from vllm.v1.core.kv_cache_utils import generate_block_hash_extra_keys
 from vllm.v1.request import Request
 
 from probkv_vllm.planning.plan import Plan
+from probkv_vllm.planning.spans import within
+
+
+class Digests:
+    """Of a plan's evictions. Each stands for one and for all before it, but for no tokens."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self._known: list[bytes] = []
+
+    def __getitem__(self, number: int) -> bytes:
+        while len(self._known) <= number:
+            eviction = self.plan.evictions[len(self._known)]
+            protected = within(eviction.protected, eviction.tail_start, eviction.point)
+            fields = vars(eviction) | {"spec": vars(eviction.spec), "protected": protected}
+            self._known.append(sha256_cbor(fields | {"earlier": self._known[-1:]}))
+        return self._known[number]
 
 
 class CacheKeys:
@@ -15,8 +32,9 @@ class CacheKeys:
     on, the request's block hashes mix it in, and its tail is cached where no plain request looks.
     """
 
-    def __init__(self, request: Request, plan: Plan) -> None:
-        self._plan, self._size = plan, plan.geometry.block_size
+    def __init__(self, request: Request, digests: Digests) -> None:
+        self._digests, self._plan = digests, digests.plan
+        self._size = self._plan.geometry.block_size
         self._hasher: Callable[[Request], list[bytes]] = request._block_hasher
         self._plain_hashes: list[bytes] = request.block_hashes
         self._arena_keys: list[bytes] = []
@@ -34,7 +52,7 @@ class CacheKeys:
             point = self._plan.evictions[number].point
             full_blocks, rest = divmod(point, self._size)
             fields = {
-                "evictions": self._plan.digest(number),
+                "evictions": self._digests[number],
                 "blocks": self._plain_hashes[full_blocks - 1] if full_blocks else None,
                 "tokens": list(request.all_token_ids[point - rest : point]),
                 # The tokens of one image are the same as another's.
@@ -57,5 +75,5 @@ class CacheKeys:
         hashes, evictions = self._plain_hashes[first:], self._plan.evictions
         for index, plain in enumerate(hashes):
             if passed := evictions.up_to((first + index + 1) * self._size - 1):
-                hashes[index] = sha256(plain + self._plan.digest(passed - 1)).digest()
+                hashes[index] = sha256(plain + self._digests[passed - 1]).digest()
         return hashes

@@ -8,7 +8,7 @@ from enum import Enum, auto
 from vllm.v1.request import Request, RequestStatus
 
 from probkv_vllm.planning.evictions import Eviction
-from probkv_vllm.planning.scratch import DECODE_LANES, LANE_COLUMNS, LANE_REQUESTS, OVERTAKING
+from probkv_vllm.protocol.scratch import DECODE_LANES, LANE_COLUMNS, LANE_REQUESTS, OVERTAKING
 
 
 class _Lane(Enum):

@@ -16,7 +16,7 @@ from probkv_vllm.kernels.scratch import scratch_bytes
 from probkv_vllm.options import Options
 from probkv_vllm.planning.admission import most_key_columns
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.scratch import ROUND_BYTES, most_columns
+from probkv_vllm.protocol.scratch import ROUND_BYTES, most_columns
 
 logger = init_logger("vllm.probkv")
 

@@ -24,7 +24,7 @@ from probkv_vllm.engine.worker.images import image_spans
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Pool, Probing, ScoredDecode, Scoring
 from probkv_vllm.kernels.rotary import Rotary
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.scratch import SCORED_DECODES
+from probkv_vllm.protocol.scratch import SCORED_DECODES
 
 if TYPE_CHECKING:
     from probkv_vllm.kernels.gpu.decode_scoring import DecodeScorer

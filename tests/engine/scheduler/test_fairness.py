@@ -3,7 +3,7 @@
 import pytest
 from vllm.v1.request import RequestStatus
 
-from probkv_vllm.planning.scratch import LANE_REQUESTS, SCORED_DECODES
+from probkv_vllm.protocol.scratch import LANE_REQUESTS, SCORED_DECODES
 from tests.support.models import random_tokens
 from tests.support.options import recent
 

@@ -134,7 +134,7 @@ def any_traffic():
 @pytest.mark.parametrize("traffic", [one_long_beside_many_short, any_traffic])
 @pytest.mark.parametrize("layers", [1, 256], ids=["mostly scratch", "mostly sums"])
 def test_scoring_stays_within_the_profile(start, monkeypatch, traffic, layers):
-    for module in ("planning.scratch", "cache.sums", "engine.scheduler.scoring"):
+    for module in ("protocol.scratch", "cache.sums", "engine.scheduler.scoring"):
         monkeypatch.setattr(f"probkv_vllm.{module}.LANE_COLUMNS", 960)
     monkeypatch.setattr(KernelInterface, "__getitem__", lambda *_: lambda *_, **__: None)
     engine = start(blocks=4000, depth=2, chunk=STEP, max_num_seqs=32)

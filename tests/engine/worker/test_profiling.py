@@ -13,7 +13,7 @@ from probkv_vllm.engine import compat
 from probkv_vllm.engine.worker.memory import set_aside
 from probkv_vllm.kernels.layout import Logits
 from probkv_vllm.planning.geometry import Geometry
-from probkv_vllm.planning.scratch import most_columns
+from probkv_vllm.protocol.scratch import most_columns
 
 GEOMETRY = Geometry(layers=2, kv_heads=2, head_size=32, block_size=16, itemsize=4, model_kv_heads=2)
 
