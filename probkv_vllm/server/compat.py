@@ -8,11 +8,11 @@ that selects probkv has then been stopped by `plugin.py`, and any other runs as 
 """
 
 from collections.abc import Callable
-from functools import cache, partial, wraps
+from functools import cache, partial
 from types import ModuleType
 from typing import Any
 
-from wrapt import register_post_import_hook
+from wrapt import patch_function_wrapper, register_post_import_hook
 
 from probkv_vllm import seams
 from probkv_vllm.engine.config import is_selected
@@ -24,6 +24,8 @@ from probkv_vllm.server.seams import SEAMS
 
 _OPENAI = "vllm.entrypoints.openai"
 _gone: list[str] = []
+# A wrapper gets the original, already bound, then its instance, its `args` and its `kwargs`.
+_wrap = partial(patch_function_wrapper, enabled=lambda: not _gone)
 
 
 @cache
@@ -54,35 +56,24 @@ def _apply(patch: Callable[[ModuleType], None], module: ModuleType) -> None:
         patch(module)
 
 
-def _around(owner: Any, name: str) -> Callable[[Callable[..., Any]], None]:
-    """Replace `owner.name` with the decorated function, whose first argument is the original."""
-
-    def replace(patch: Callable[..., Any]) -> None:
-        original = getattr(owner, name)
-
-        @wraps(original)
-        def patched(*args: Any, **kwargs: Any) -> Any:
-            return original(*args, **kwargs) if _gone else patch(original, *args, **kwargs)
-
-        setattr(owner, name, patched)
-
-    return replace
+def _named(args: Any, kwargs: Any, *leading: str) -> list[Any]:
+    """The leading arguments of a call, which its caller may have passed either way."""
+    return [*args[: len(leading)], *(kwargs[name] for name in leading[len(args) :])]
 
 
 def _gate_every_request(module: ModuleType) -> None:
     """Retired when a plugin can validate and amend a request once its prompt is tokenised."""
 
-    @_around(module.InputProcessor, "__init__")
-    def initialise(original: Any, self: Any, *args: Any, **kwargs: Any) -> None:
-        original(self, *args, **kwargs)
+    @_wrap(module.InputProcessor, "__init__")
+    def initialise(original: Any, self: Any, args: Any, kwargs: Any) -> None:
+        original(*args, **kwargs)
         self.probkv_gate = Gate(self.vllm_config, self.renderer.tokenizer)
 
-    @_around(module.InputProcessor, "process_inputs")
-    def process_inputs(
-        original: Any, self: Any, request_id: str, prompt: Any, params: Any, *args: Any, **kw: Any
-    ) -> Any:
-        request = original(self, request_id, prompt, params, *args, **kw)
+    @_wrap(module.InputProcessor, "process_inputs")
+    def process_inputs(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
+        request = original(*args, **kwargs)
         if request.sampling_params is not None:
+            _, prompt, params = _named(args, kwargs, "request_id", "prompt", "params")
             self.probkv_gate.stamp(request, prompt, params)
         return request
 
@@ -90,9 +81,10 @@ def _gate_every_request(module: ModuleType) -> None:
 def _note_each_engine(module: ModuleType) -> None:
     """Retired when the frontend keeps what each engine says as it starts, and not just sums."""
 
-    @_around(module.MPClient, "_apply_ready_response")
-    def apply_ready_response(original: Any, self: Any, payload: bytes) -> None:
-        original(self, payload)
+    @_wrap(module.MPClient, "_apply_ready_response")
+    def apply_ready_response(original: Any, self: Any, args: Any, kwargs: Any) -> None:
+        original(*args, **kwargs)
+        (payload,) = _named(args, kwargs, "payload")
         if is_selected(self.vllm_config) and payload:
             note_engine(self.vllm_config, payload)
 
@@ -101,51 +93,49 @@ def _refuse_early_and_collect_reports(module: ModuleType) -> None:
     """Retired when `generate` validates before it is iterated, which is after a stream's 200,
     and the routes pass on what a plugin adds to an output."""
 
-    @_around(module.AsyncLLM, "generate")
-    def generate(
-        original: Any, self: Any, prompt: Any, sampling_params: Any, *args: Any, **kwargs: Any
-    ) -> Any:
-        self.input_processor.probkv_gate.check(prompt, sampling_params)
-        results = original(self, prompt, sampling_params, *args, **kwargs)
+    @_wrap(module.AsyncLLM, "generate")
+    def generate(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
+        prompt, params = _named(args, kwargs, "prompt", "sampling_params")
+        self.input_processor.probkv_gate.check(prompt, params)
+        results = original(*args, **kwargs)
         call = Call.current()
-        return call.collect(results, sampling_params.n) if call and call.ask else results
+        return call.collect(results, params.n) if call and call.ask else results
 
 
 def _locate_messages(module: ModuleType) -> None:
     """Retired when the renderer says which tokens each message became."""
 
-    @_around(module.BaseRenderer, "render_chat")
-    def render_chat(original: Any, self: Any, *args: Any, **kwargs: Any) -> Any:
+    @_wrap(module.BaseRenderer, "render_chat")
+    def render_chat(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
         if not is_selected(self.config):
-            return original(self, *args, **kwargs)
+            return original(*args, **kwargs)
         return conversation.render(original, self, *args, **kwargs)
 
-    @_around(module.BaseRenderer, "render_chat_async")
-    def render_chat_async(original: Any, self: Any, *args: Any, **kwargs: Any) -> Any:
+    @_wrap(module.BaseRenderer, "render_chat_async")
+    def render_chat_async(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
         call = Call.current()
         if not (call and call.ask):
-            return original(self, *args, **kwargs)
+            return original(*args, **kwargs)
         return conversation.render_async(call.ask, original, self, *args, **kwargs)
 
 
 def _latch_reports(module: ModuleType) -> None:
     """Retired when `EngineCoreOutput` has a field for plugins that reaches `CompletionOutput`."""
 
-    @_around(module.OutputProcessor, "process_outputs")
-    def process_outputs(
-        original: Any, self: Any, engine_core_outputs: Any, *args: Any, **kwargs: Any
-    ) -> Any:
-        outputs.latch(engine_core_outputs, self.request_states)
-        return original(self, engine_core_outputs, *args, **kwargs)
+    @_wrap(module.OutputProcessor, "process_outputs")
+    def process_outputs(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
+        (engine_outputs,) = _named(args, kwargs, "engine_core_outputs")
+        outputs.latch(engine_outputs, self.request_states)
+        return original(*args, **kwargs)
 
-    @_around(module.OutputProcessor, "update_scheduler_stats")
-    def update_scheduler_stats(original: Any, self: Any, scheduler_stats: Any) -> None:
-        outputs.read_gauges(scheduler_stats)
-        original(self, scheduler_stats)
+    @_wrap(module.OutputProcessor, "update_scheduler_stats")
+    def update_scheduler_stats(original: Any, _: Any, args: Any, kwargs: Any) -> None:
+        outputs.read_gauges(*_named(args, kwargs, "scheduler_stats"))
+        original(*args, **kwargs)
 
-    @_around(module.RequestState, "_new_completion_output")
-    def new_completion_output(original: Any, self: Any, *args: Any, **kwargs: Any) -> Any:
-        completion = original(self, *args, **kwargs)
+    @_wrap(module.RequestState, "_new_completion_output")
+    def new_completion_output(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
+        completion = original(*args, **kwargs)
         outputs.deliver(self, completion)
         return completion
 
@@ -154,10 +144,11 @@ def _carry_reports(module: ModuleType) -> None:
     """Retired with `_latch_reports`."""
     module.CompletionOutput.kv_compression = None
 
-    @_around(module.RequestOutput, "add")
-    def add(original: Any, self: Any, next_output: Any, aggregate: bool) -> None:
-        original(self, next_output, aggregate)
-        outputs.merge(self.outputs, next_output.outputs)
+    @_wrap(module.RequestOutput, "add")
+    def add(original: Any, self: Any, args: Any, kwargs: Any) -> None:
+        original(*args, **kwargs)
+        (later,) = _named(args, kwargs, "next_output")
+        outputs.merge(self.outputs, later.outputs)
 
 
 def _keep_offline_beams_plain(module: ModuleType) -> None:
@@ -166,10 +157,14 @@ def _keep_offline_beams_plain(module: ModuleType) -> None:
     Retired when beam search runs inside the engine.
     """
 
-    @_around(module.BeamSearchOfflineMixin, "beam_search")
-    def beam_search(original: Any, *args: Any, **kwargs: Any) -> Any:
+    @_wrap(module.BeamSearchOfflineMixin, "beam_search")
+    def beam_search(original: Any, _: Any, args: Any, kwargs: Any) -> Any:
         with Call(ask=None):
             return original(*args, **kwargs)
+
+
+def _serve(original: Any, handler: Any, args: Any, kwargs: Any) -> Any:
+    return serving.serve(original, handler, *args, **kwargs)
 
 
 def _serve_chat(module: ModuleType) -> None:
@@ -177,47 +172,58 @@ def _serve_chat(module: ModuleType) -> None:
 
     Anthropic's and Cohere's routes come through here too.
     """
-    _around(module.OpenAIServingChat, "create_chat_completion")(serving.serve)
+    _wrap(module.OpenAIServingChat, "create_chat_completion")(_serve)
 
 
 def _serve_chat_batches(module: ModuleType) -> None:
-    _around(module.OpenAIServingChatBatch, "create_batch_chat_completion")(serving.serve)
+    _wrap(module.OpenAIServingChatBatch, "create_batch_chat_completion")(_serve)
 
 
 def _serve_completions(module: ModuleType) -> None:
-    _around(module.OpenAIServingCompletion, "create_completion")(serving.serve)
+    _wrap(module.OpenAIServingCompletion, "create_completion")(_serve)
 
 
 def _serve_responses(module: ModuleType) -> None:
     responses = module.OpenAIServingResponses
-    _around(responses, "create_responses")(serving.serve)
+    _wrap(responses, "create_responses")(_serve)
+
     # Streamed, stored and background responses are all built by this one method.
-    _around(responses, "responses_full_generator")(serving.report_at_top_level)
+    @_wrap(responses, "responses_full_generator")
+    async def full_generator(original: Any, _: Any, args: Any, kwargs: Any) -> Any:
+        return serving.report_at_top_level(await original(*args, **kwargs))
 
     # This route does not even call `generate` before its stream has started.
-    @_around(responses, "_generate_with_builtin_tools")
-    def generate(original: Any, self: Any, **kwargs: Any) -> Any:
-        serving.gate_of(self).check(kwargs["engine_input"], kwargs["sampling_params"])
-        return original(self, **kwargs)
+    @_wrap(responses, "_generate_with_builtin_tools")
+    def generate(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
+        _, prompt, params = _named(args, kwargs, "request_id", "engine_input", "sampling_params")
+        serving.gate_of(self).check(prompt, params)
+        return original(*args, **kwargs)
 
 
 def _serve_messages(module: ModuleType) -> None:
-    _around(module.AnthropicServingMessages, "messages_full_converter")(serving.report_in_message)
+    @_wrap(module.AnthropicServingMessages, "messages_full_converter")
+    def full_converter(original: Any, _: Any, args: Any, kwargs: Any) -> Any:
+        (completion,) = _named(args, kwargs, "generator")
+        return serving.report_in_message(original(*args, **kwargs), completion)
 
 
 def _list_presets(module: ModuleType) -> None:
     """Retired when a plugin can add names for a model."""
-    _around(module.OpenAIServingModels, "show_available_models")(serving.list_presets)
+
+    @_wrap(module.OpenAIServingModels, "show_available_models")
+    async def show_available_models(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
+        return serving.with_presets(await original(*args, **kwargs), serving.gate_of(self))
 
 
 def _extend_the_app(module: ModuleType) -> None:
     """Retired when endpoint plugins load by default, and can add a dependency to vLLM's routes."""
 
-    @_around(module, "register_api_routers")
-    def register_api_routers(original: Any, args: Any, app: Any, *rest: Any, **kw: Any) -> None:
+    @_wrap(module, "register_api_routers")
+    def register_api_routers(original: Any, _: Any, args: Any, kwargs: Any) -> None:
         from probkv_vllm.server import openapi, routes, splicing
 
+        _, app = _named(args, kwargs, "args", "app")
         routes.guard(app)
         openapi.extend(app)
         app.add_middleware(splicing.SpliceReports)
-        original(args, app, *rest, **kw)
+        original(*args, **kwargs)

@@ -33,7 +33,7 @@ def located(ask: Ask, prompt: object) -> Ask:
 def render(original: Any, renderer: Any, conversations: Any, *args: Any, **kwargs: Any) -> Any:
     """Offline, the options are not known yet, so each prompt takes its conversation along."""
     chats = [Conversation.of(renderer, messages, *args, **kwargs) for messages in conversations]
-    parsed, prompts = original(renderer, [chat.messages for chat in chats], *args, **kwargs)
+    parsed, prompts = original([chat.messages for chat in chats], *args, **kwargs)
     for chat, prompt in zip(chats, prompts, strict=True):
         prompt[_LOCATE] = partial(chat.locate, prompt)
     return parsed, prompts
@@ -44,7 +44,7 @@ async def render_async(
 ) -> Any:
     """In a server, the work is done now, on the renderer's threads and off the event loop."""
     chats = [Conversation.of(renderer, messages, *args, **kwargs) for messages in conversations]
-    parsed, prompts = await original(renderer, [chat.messages for chat in chats], *args, **kwargs)
+    parsed, prompts = await original([chat.messages for chat in chats], *args, **kwargs)
     for chat, prompt in zip(chats, prompts, strict=True):
         if prompt["type"] in ("token", "multimodal") and chat.has_places_for(ask):
             found = await asyncio.wrap_future(renderer._executor.submit(chat.locate, prompt, ask))

@@ -47,6 +47,8 @@ SEAMS: Seams = {
         "engine_client",
         "lora_requests",
     ],
-    "vllm.entrypoints.anthropic.serving:AnthropicServingMessages": ["messages_full_converter()"],
+    "vllm.entrypoints.anthropic.serving:AnthropicServingMessages": [
+        "messages_full_converter(generator)"
+    ],
     "vllm.entrypoints.launchers.app": ["register_api_routers(args, app)"],
 }

@@ -31,10 +31,10 @@ async def serve(create: Any, handler: Any, request: Any, *args: Any, **kwargs: A
     with gate.refusals():
         if not gate.enabled:
             gate.ask(_field(request))
-            return await create(handler, request, *args, **kwargs)
+            return await create(request, *args, **kwargs)
         call = _call(request, gate, handler.models)
         with call:
-            response = await create(handler, request, *args, **kwargs)
+            response = await create(request, *args, **kwargs)
     if isinstance(response, AsyncGenerator):
         return call.within(_report_in_chunks(response, call) if call.ask else response)
     http = args[0] if args else kwargs.get("raw_request")
@@ -45,9 +45,9 @@ async def serve(create: Any, handler: Any, request: Any, *args: Any, **kwargs: A
     return response
 
 
-def report_in_message(convert: Any, handler: Any, completion: Any) -> Any:
+def report_in_message(message: Any, completion: Any) -> Any:
     """Anthropic's reply is made from a chat's, and has no room for another field."""
-    message, report = convert(handler, completion), getattr(completion.choices[0], FIELD, None)
+    report = getattr(completion.choices[0], FIELD, None)
     model: Any = type(message)
     return _with_report(model)(**dict(message), **{FIELD: report}) if report else message
 
@@ -58,9 +58,8 @@ def _with_report(model: type[BaseModel]) -> type[BaseModel]:
     return create_model(model.__name__, __base__=model, **fields)
 
 
-async def list_presets(show: Any, models: Any) -> Any:
+def with_presets(listed: Any, gate: Gate) -> Any:
     """Each model and adapter again under each of the operator's presets."""
-    listed, gate = await show(models), gate_of(models)
     served = {card.id for card in listed.data}
     listed.data += [
         card.model_copy(update={"id": f"{card.id}:{preset}", "parent": card.id})
@@ -71,8 +70,7 @@ async def list_presets(show: Any, models: Any) -> Any:
     return listed
 
 
-async def report_at_top_level(create: Any, *args: Any, **kwargs: Any) -> Any:
-    response = await create(*args, **kwargs)
+def report_at_top_level(response: Any) -> Any:
     if (call := Call.current()) and call.reports:
         # Built-in tools make a turn of each call, and the last turn's report stands.
         setattr(response, FIELD, call.reports[max(call.reports)])

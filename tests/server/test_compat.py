@@ -8,6 +8,7 @@ from dataclasses import MISSING, fields
 
 import msgspec
 import pytest
+from wrapt import FunctionWrapper
 
 from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.protocol.frontend import ENGINE, EngineInfo
@@ -26,18 +27,26 @@ def installed():
 
 
 def test_each_patched_function_is_a_seam_and_is_patched_once():
-    patched = 0
-    for owner, seams in SEAMS.items():
+    patched = list(patches())
+    for owner, name, member in patched:
+        assert any(seam.startswith(f"{name}(") for seam in SEAMS[owner]), (owner, name)
+        assert not isinstance(member.__wrapped__, FunctionWrapper)
+    assert len(patched) == inspect.getsource(compat).count("_wrap(")
+
+
+def patches():
+    for owner in SEAMS:
         for name, member in vars(pkgutil.resolve_name(owner)).items():
-            if is_ours(member):
-                assert any(seam.startswith(f"{name}(") for seam in seams), (owner, name)
-                assert not is_ours(member.__wrapped__)
-                patched += 1
-    assert patched == inspect.getsource(compat).count("_around(") - 1
+            if isinstance(member, FunctionWrapper):
+                yield owner, name, member
 
 
-def is_ours(member):
-    return inspect.isfunction(member) and member.__code__.co_filename == compat.__file__
+def test_a_patched_function_is_still_the_kind_that_it_was():
+    from vllm.entrypoints.openai.chat_completion.serving import OpenAIServingChat
+    from vllm.v1.engine.async_llm import AsyncLLM
+
+    assert inspect.iscoroutinefunction(OpenAIServingChat.create_chat_completion)
+    assert inspect.isasyncgenfunction(AsyncLLM.generate)
 
 
 def test_every_patch_stands_aside_once_a_seam_has_gone(monkeypatch):
@@ -63,7 +72,7 @@ def test_deltas_folded_for_a_slow_reader_keep_the_report():
 
     unread, last = delta(0, 1), delta(1)
     last.outputs[0].kv_compression = {"applied": True}
-    unread.add(last, aggregate=True)
+    unread.add(next_output=last, aggregate=True)
     assert [output.kv_compression for output in unread.outputs] == [None, {"applied": True}]
 
 
