@@ -97,14 +97,13 @@ def server(tiny_qwen3, logs):
 def operator_server(tiny_llama, logs):
     """The tiny Llama under `OPERATOR_OPTIONS` and an API key, with a pool of 2,048 tokens.
 
-    It schedules asynchronously, as on a GPU, and by priority.
+    It schedules asynchronously, as on a GPU, and by priority. Its reports hide cache hits.
     """
     arguments = ["--dtype=float32", "--num-gpu-blocks-override=129"]
     arguments += ["--async-scheduling", "--scheduling-policy=priority"]
     arguments += ["--additional-config", json.dumps({"probkv": OPERATOR_OPTIONS})]
-    with running(
-        tiny_llama, *arguments, api_key="secret", env=FORKED, log=logs / "operator.log"
-    ) as server:
+    settings = {"api_key": "secret", "env": FORKED, "shows_reuse": False}
+    with running(tiny_llama, *arguments, **settings, log=logs / "operator.log") as server:
         yield server
 
 

@@ -23,6 +23,8 @@ class Call:
     field_and_preset: tuple[object, str | None] = (False, None)
     open_ended: bool = False
     """The client set no limit on the output, so vLLM chose one."""
+    shows_reuse: bool = False
+    """A hit tells that somebody has sent the same prefix, so not every client may see one."""
     reports: dict[int, dict[str, Any]] = field(default_factory=dict)
     """By the index of the choice, once that has finished."""
     listed_entries: dict[int, int] = field(default_factory=dict)
@@ -39,6 +41,10 @@ class Call:
     def __exit__(self, *error: object) -> None:
         _CURRENT.reset(self._token)
 
+    def add_report(self, choice: int, report: dict[str, Any]) -> None:
+        hidden = {} if self.shows_reuse else {"reused": None, "reused_tokens": None}
+        self.reports[choice] = report | hidden
+
     def collect(
         self, results: AsyncGenerator[RequestOutput, None], choices: int
     ) -> AsyncGenerator[RequestOutput, None]:
@@ -51,7 +57,7 @@ class Call:
                 async for result in results:
                     for completion in result.outputs:
                         if completion.kv_compression:
-                            self.reports[first + completion.index] = completion.kv_compression
+                            self.add_report(first + completion.index, completion.kv_compression)
                     yield result
 
         return collecting()

@@ -3,6 +3,7 @@
 from probkv_vllm.seams import Seams
 
 _OPENAI = "vllm.entrypoints.openai"
+_HANDLER = ("engine_client", "models", "enable_prompt_tokens_details")
 _CHAT = "conversations, chat_params, tok_params"
 
 SEAMS: Seams = {
@@ -31,16 +32,20 @@ SEAMS: Seams = {
     "vllm.entrypoints.generate.beam_search.offline:BeamSearchOfflineMixin": ["beam_search()"],
     f"{_OPENAI}.chat_completion.serving:OpenAIServingChat": [
         "create_chat_completion(request)",
-        "engine_client",
+        *_HANDLER,
     ],
     f"{_OPENAI}.chat_completion.batch_serving:OpenAIServingChatBatch": [
         "create_batch_chat_completion(request)"
     ],
-    f"{_OPENAI}.completion.serving:OpenAIServingCompletion": ["create_completion(request)"],
+    f"{_OPENAI}.completion.serving:OpenAIServingCompletion": [
+        "create_completion(request)",
+        *_HANDLER,
+    ],
     f"{_OPENAI}.responses.serving:OpenAIServingResponses": [
         "create_responses(request)",
         "responses_full_generator()",
         "_generate_with_builtin_tools(request_id, engine_input, sampling_params)",
+        *_HANDLER,
     ],
     f"{_OPENAI}.models.serving:OpenAIServingModels": [
         "show_available_models()",

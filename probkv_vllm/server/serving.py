@@ -32,7 +32,7 @@ async def serve(create: Any, handler: Any, request: Any, *args: Any, **kwargs: A
         if not gate.enabled:
             gate.ask(_field(request))
             return await create(request, *args, **kwargs)
-        call = _call(request, gate, handler.models)
+        call = _call(request, handler)
         with call:
             response = await create(request, *args, **kwargs)
     if isinstance(response, AsyncGenerator):
@@ -77,8 +77,11 @@ def report_at_top_level(response: Any) -> Any:
     return response
 
 
-def _call(request: Any, gate: Gate, models: Any) -> Call:
-    request.model, preset = split_model(request.model, gate.server, models)
+def _call(request: Any, handler: Any) -> Call:
+    gate = gate_of(handler)
+    # With the flag, vLLM itself tells every client what was cached.
+    shows_reuse = bool(request.cache_salt) or handler.enable_prompt_tokens_details
+    request.model, preset = split_model(request.model, gate.server, handler.models)
     asked = _field(request), preset
     ask = gate.ask(*asked)
     if ask and getattr(request, "use_beam_search", False):
@@ -88,8 +91,12 @@ def _call(request: Any, gate: Gate, models: Any) -> Call:
         metrics().count_request(report, ask.preset)
         prompts = getattr(request, "prompt", None)
         choices = (request.n or 1) * (len(prompts) if isinstance(prompts, list) else 1)
-        return Call(ask=None, reports=dict.fromkeys(range(choices), report))
-    return Call(ask, asked, all(getattr(request, name, None) is None for name in _OUTPUT_LIMITS))
+        call = Call(ask=None, shows_reuse=shows_reuse)
+        for choice in range(choices):
+            call.add_report(choice, report)
+        return call
+    open_ended = all(getattr(request, name, None) is None for name in _OUTPUT_LIMITS)
+    return Call(ask, asked, open_ended, shows_reuse)
 
 
 def _field(request: Any) -> object:

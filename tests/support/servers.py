@@ -129,10 +129,12 @@ def can_fork(env):
 
 
 @contextmanager
-def running(model, *arguments, log, api_key=None, env=None, **options):
+def running(model, *arguments, log, api_key=None, env=None, shows_reuse=True, **options):
     """`log` is a path, which keeps the server's output for reading after a failure."""
     env = _ENV | (env or {})
     arguments = [*map(str, arguments), *(["--api-key", api_key] if api_key else [])]
+    if shows_reuse:
+        arguments.append("--enable-prompt-tokens-details")
     if torch.cuda.is_available():
         arguments = [*_SHARED_GPU, *arguments]
     if can_fork(env):
