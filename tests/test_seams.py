@@ -42,7 +42,7 @@ LISTED = {
     for own in table.values()
     for seam in own
 }
-NOT_VLLMS = {"_replace", "_linear_pointwise", "_places"}
+NOT_VLLMS = {"_replace", "_linear_pointwise"}
 
 
 @pytest.mark.parametrize("process", PROCESSES)

@@ -1,6 +1,6 @@
 """One call to the API, which vLLM may turn into several engine requests."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -25,6 +25,8 @@ class Call:
     """The client set no limit on the output, so vLLM chose one."""
     shows_reuse: bool = False
     """A hit tells that somebody has sent the same prefix, so not every client may see one."""
+    locate: Callable[[dict[str, Any], Ask], dict[str, Any]] | None = None
+    """For a chat whose prompt does not come from the renderer: the places that an `Ask` needs."""
     reports: dict[int, dict[str, Any]] = field(default_factory=dict)
     """By the index of the choice, once that has finished."""
     listed_entries: dict[int, int] = field(default_factory=dict)

@@ -16,7 +16,7 @@ from wrapt import patch_function_wrapper, register_post_import_hook
 
 from probkv_vllm import seams
 from probkv_vllm.engine.config import is_selected
-from probkv_vllm.server import conversation, outputs, serving
+from probkv_vllm.server import conversation, conversions, outputs, serving
 from probkv_vllm.server.call import Call
 from probkv_vllm.server.engines import note_engine
 from probkv_vllm.server.gate import Gate
@@ -42,6 +42,8 @@ def install() -> None:
         f"{_OPENAI}.chat_completion.batch_serving": _serve_chat_batches,
         f"{_OPENAI}.completion.serving": _serve_completions,
         f"{_OPENAI}.responses.serving": _serve_responses,
+        f"{_OPENAI}.responses.utils": _keep_marks_of_items,
+        f"{_OPENAI}.responses.protocol": _keep_marks_of_agents,
         f"{_OPENAI}.models.serving": _list_presets,
         "vllm.entrypoints.anthropic.serving": _serve_messages,
         "vllm.entrypoints.launchers.app": _extend_the_app,
@@ -113,10 +115,9 @@ def _locate_messages(module: ModuleType) -> None:
 
     @_wrap(module.BaseRenderer, "render_chat_async")
     def render_chat_async(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
-        call = Call.current()
-        if not (call and call.ask):
+        if not is_selected(self.config):
             return original(*args, **kwargs)
-        return conversation.render_async(call.ask, original, self, *args, **kwargs)
+        return conversation.render_async(original, self, *args, **kwargs)
 
 
 def _latch_reports(module: ModuleType) -> None:
@@ -205,6 +206,26 @@ def _serve_messages(module: ModuleType) -> None:
     def full_converter(original: Any, _: Any, args: Any, kwargs: Any) -> Any:
         (completion,) = _named(args, kwargs, "generator")
         return serving.report_in_message(original(*args, **kwargs), completion)
+
+
+def _keep_marks_of_items(module: ModuleType) -> None:
+    """Retired, like the next, when an input item's unknown keys reach the message that it makes."""
+
+    @_wrap(module, "_construct_message_from_response_item")
+    def construct_message(original: Any, _: Any, args: Any, kwargs: Any) -> Any:
+        message = original(*args, **kwargs)
+        item, previous = _named(args, {"prev_msg": None} | kwargs, "item", "prev_msg")
+        conversions.carry_from_item(item, previous if message is None else message)
+        return message
+
+
+def _keep_marks_of_agents(module: ModuleType) -> None:
+    @_wrap(module.ResponsesRequest, "_agent_message_to_user_message")
+    def to_user_message(original: Any, _: Any, args: Any, kwargs: Any) -> Any:
+        message = original(*args, **kwargs)
+        (item,) = _named(args, kwargs, "item")
+        conversions.carry_from_item(item, message)
+        return message
 
 
 def _list_presets(module: ModuleType) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 from probkv_vllm.planning.protection import Spans
 from probkv_vllm.server.markers import Message
 
-# By a field that holds an item in a chat: the one that stands for its kind without the data.
+# By a field that holds an item in a chat.
 _KINDS = {
-    field: f"{kind}_url"
+    field: kind
     for kind in ("image", "video", "audio")
     for field in (f"{kind}_url", f"{kind}_embeds", f"{kind}_pil", f"input_{kind}")
 }
@@ -24,12 +24,17 @@ def media_in(prompt: dict[str, Any]) -> Spans:
     return spans_of(each for placeholders in by_kind.values() for each in placeholders)
 
 
+def kind_of(part: Any) -> str | None:
+    """As `mm_placeholders` names it. None for a part that is not media."""
+    return next((_KINDS[name] for name in _KINDS if isinstance(part, dict) and name in part), None)
+
+
 def without_data(message: Message) -> Message:
     """It renders to the same text, and fetches and decodes nothing."""
 
     def emptied(part: Any) -> Any:
-        fields = [name for name in _KINDS if isinstance(part, dict) and name in part]
-        return {_KINDS[fields[0]]: None, "uuid": "probkv"} if fields else part
+        kind = kind_of(part)
+        return {f"{kind}_url": None, "uuid": "probkv"} if kind else part
 
     content = message.get("content")
     return (

@@ -1,5 +1,6 @@
 """Adds the field and the report to the server's OpenAPI schema."""
 
+import re
 from typing import Any
 
 from fastapi import FastAPI
@@ -25,7 +26,16 @@ _REPORTERS = (
     "CompletionResponseStreamChoice",
     "AnthropicMessagesResponse",
 )
+# The messages and parts that take a mark.
+_MARKABLE = re.compile(
+    r"\w*(MessageParam|ContentPart\w+Param|Response(Input|Output)(Text|Image)\w*Param)"
+    r"|FunctionCallOutput|Anthropic(Message|ContentBlock)"
+)
 _TEXT, _NULL = {"type": "string"}, {"type": "null"}
+_MARK = {
+    "description": "False protects this message or part from eviction. It counts in the budget.",
+    "enum": [False, "false", None],
+}
 
 
 def extend(app: FastAPI) -> None:
@@ -47,6 +57,7 @@ def _add_to(schema: Schema) -> None:
     components = schema["components"]["schemas"]
     report = Report.model_json_schema(ref_template=_COMPONENTS + "{model}")
     components |= report.pop("$defs") | {"Report": report, "KVCompression": _request_field()}
+    components["KVCompressionMark"] = _MARK
     for name, component in components.items():
         # FastAPI adds a suffix where a model's input and output differ.
         model = name.removesuffix("-Input").removesuffix("-Output")
@@ -54,6 +65,8 @@ def _add_to(schema: Schema) -> None:
             component["properties"][FIELD] = {"$ref": _COMPONENTS + "KVCompression"}
         elif model in _REPORTERS:
             component["properties"][FIELD] = {"$ref": _COMPONENTS + "Report"}
+        elif _MARKABLE.fullmatch(model) and "properties" in component:
+            component["properties"][FIELD] = {"$ref": _COMPONENTS + "KVCompressionMark"}
     # vLLM leaves this route's answer undescribed. A server that only renders has no such route.
     if route := schema["paths"].get("/v1/responses"):
         route["post"]["responses"]["200"]["content"]["application/json"]["schema"] = {

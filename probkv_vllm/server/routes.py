@@ -8,6 +8,7 @@ from starlette.requests import HTTPConnection
 from vllm.exceptions import VLLMValidationError
 
 from probkv_vllm.options import FIELD
+from probkv_vllm.server.conversions import MESSAGES
 
 REPORTING = (
     "/v1/chat/completions",
@@ -17,7 +18,6 @@ REPORTING = (
 )
 # SageMaker's route hands its body to one of those. Clients count tokens with a request's own body.
 LET_THROUGH = (*REPORTING, "/invocations", "/tokenize", "/v1/messages/count_tokens")
-MESSAGES = "/v1/messages"
 
 
 def guard(app: FastAPI) -> None:

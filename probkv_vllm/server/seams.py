@@ -3,7 +3,7 @@
 from probkv_vllm.seams import Seams
 
 _OPENAI = "vllm.entrypoints.openai"
-_HANDLER = ("engine_client", "models", "enable_prompt_tokens_details")
+_HANDLER = ("engine_client", "models", "renderer", "enable_prompt_tokens_details")
 _CHAT = "conversations, chat_params, tok_params"
 
 SEAMS: Seams = {
@@ -18,6 +18,8 @@ SEAMS: Seams = {
     "vllm.renderers.base:BaseRenderer": [
         f"render_chat({_CHAT})",
         f"render_chat_async({_CHAT})",
+        "render_messages(messages, params)",
+        "tokenize_prompt(prompt, params)",
         "_executor",
         "config",
     ],
@@ -47,13 +49,17 @@ SEAMS: Seams = {
         "_generate_with_builtin_tools(request_id, engine_input, sampling_params)",
         *_HANDLER,
     ],
+    f"{_OPENAI}.responses.utils": ["_construct_message_from_response_item(item, prev_msg)"],
+    f"{_OPENAI}.responses.protocol:ResponsesRequest": ["_agent_message_to_user_message(item)"],
     f"{_OPENAI}.models.serving:OpenAIServingModels": [
         "show_available_models()",
         "engine_client",
         "lora_requests",
     ],
     "vllm.entrypoints.anthropic.serving:AnthropicServingMessages": [
-        "messages_full_converter(generator)"
+        "messages_full_converter(generator)",
+        "to_chat_completion_request(anthropic_request, merge_inline_system)",
+        "_merge_inline_system",
     ],
     "vllm.entrypoints.launchers.app": ["register_api_routers(args, app)"],
 }

@@ -11,6 +11,7 @@ from pydantic_core import from_json, to_json
 from probkv_vllm.options import FIELD, OptionError, ServerOptions
 from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.protocol.report import not_applied
+from probkv_vllm.server import conversions, marks, unrendered
 from probkv_vllm.server.call import Call
 from probkv_vllm.server.gate import Gate
 from probkv_vllm.server.metrics import metrics
@@ -28,17 +29,21 @@ def gate_of(handler: Any) -> Gate:
 async def serve(create: Any, handler: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
     """Run one of vLLM's `create_*` methods as a `Call`."""
     gate = gate_of(handler)
+    http: Any = args[0] if args else kwargs.get("raw_request")
+    scope = getattr(http, "scope", {})
     with gate.refusals():
         if not gate.enabled:
             gate.ask(_field(request))
             return await create(request, *args, **kwargs)
         call = _call(request, handler)
+        if getattr(scope.get("route"), "path", None) == conversions.MESSAGES:
+            await conversions.carry_from_anthropic(await http.json(), handler, request.messages)
+        has_marks = marks.checked(request)
+        call.locate = unrendered.locator(request, has_marks, handler.renderer.tokenizer)
         with call:
             response = await create(request, *args, **kwargs)
     if isinstance(response, AsyncGenerator):
         return call.within(_report_in_chunks(response, call) if call.ask else response)
-    http = args[0] if args else kwargs.get("raw_request")
-    scope = getattr(http, "scope", {})
     for choice in getattr(response, "choices", ()):
         if report := call.reports.get(choice.index):
             setattr(choice, FIELD, stand_in(scope, report))

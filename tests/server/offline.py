@@ -46,6 +46,7 @@ def beam_search_evictions(llm):
 def observe(llm):
     shared = params({"ratio": 0.75}, n=2, temperature=1, skip_clone=True)
     chat = [{"role": "system", "content": "x" * 40}, {"role": "user", "content": TEXT}]
+    code = {"role": "user", "content": "The code is 4711.", "kv_compression": False}
     embeds = {"type": "embeds", "prompt_embeds": torch.zeros(300, 64)}
     endless = params({"max_entries": 64}, max_tokens=10**18, logit_bias={257: 100})
     return {
@@ -54,6 +55,8 @@ def observe(llm):
         "off": reports(llm.generate(TEXT, params(False))),
         "default": reports(llm.generate(TEXT, SamplingParams(max_tokens=2))),
         "chat": reports(llm.chat(chat, params({"ratio": 0.5, "evict_after_message": 1}))),
+        "marked": reports(llm.chat([code, chat[1]], params({"ratio": 0.75, "report": "entries"}))),
+        "bad_mark": refusal(lambda: llm.chat([chat[1], code | {"kv_compression": 0.5}])),
         "endless": reports(llm.generate(TEXT, endless)),
         "bad": refusal(lambda: llm.generate(TEXT, params(75))),
         "embeds": refusal(lambda: admitted(llm, embeds, params(0.5))),

@@ -37,6 +37,18 @@ def test_a_chat_keeps_its_system_prompt_and_finds_its_messages(seen):
     assert (report["start"], report["tokens"]) == (system, system + user)
 
 
+def test_reports_say_what_was_reused(seen):
+    assert sorted(report["reused"] for report in seen["batch"]) == [False, False, True, True]
+
+
+def test_a_marked_message_is_kept(seen):
+    (report,) = seen["marked"]
+    first = 1 + len("user\n")
+    code = {*range(first, first + len("The code is 4711."))}
+    assert all(code <= {*head} for layer in report["positions"] for head in layer)
+    assert seen["bad_mark"].startswith("messages[1].kv_compression can only be false")
+
+
 def test_a_huge_max_tokens_is_planned_up_to_the_models_length(seen):
     assert seen["endless"][0]["applied"]
 
