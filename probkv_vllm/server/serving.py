@@ -11,6 +11,7 @@ from pydantic_core import from_json, to_json
 from probkv_vllm.options import FIELD, OptionError, ServerOptions
 from probkv_vllm.options.reasons import Reason, ReasonCode
 from probkv_vllm.protocol.report import not_applied
+from probkv_vllm.server import conversions, marks, unrendered
 from probkv_vllm.server.call import Call
 from probkv_vllm.server.gate import Gate
 from probkv_vllm.server.metrics import metrics
@@ -28,26 +29,30 @@ def gate_of(handler: Any) -> Gate:
 async def serve(create: Any, handler: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
     """Run one of vLLM's `create_*` methods as a `Call`."""
     gate = gate_of(handler)
+    http: Any = args[0] if args else kwargs.get("raw_request")
+    scope = getattr(http, "scope", {})
     with gate.refusals():
         if not gate.enabled:
             gate.ask(_field(request))
-            return await create(handler, request, *args, **kwargs)
-        call = _call(request, gate, handler.models)
+            return await create(request, *args, **kwargs)
+        call = _call(request, handler)
+        if getattr(scope.get("route"), "path", None) == conversions.MESSAGES:
+            await conversions.carry_from_anthropic(await http.json(), handler, request.messages)
+        has_marks = marks.checked(request)
+        call.locate = unrendered.locator(request, has_marks, handler.renderer.tokenizer)
         with call:
-            response = await create(handler, request, *args, **kwargs)
+            response = await create(request, *args, **kwargs)
     if isinstance(response, AsyncGenerator):
         return call.within(_report_in_chunks(response, call) if call.ask else response)
-    http = args[0] if args else kwargs.get("raw_request")
-    scope = getattr(http, "scope", {})
     for choice in getattr(response, "choices", ()):
         if report := call.reports.get(choice.index):
             setattr(choice, FIELD, stand_in(scope, report))
     return response
 
 
-def report_in_message(convert: Any, handler: Any, completion: Any) -> Any:
+def report_in_message(message: Any, completion: Any) -> Any:
     """Anthropic's reply is made from a chat's, and has no room for another field."""
-    message, report = convert(handler, completion), getattr(completion.choices[0], FIELD, None)
+    report = getattr(completion.choices[0], FIELD, None)
     model: Any = type(message)
     return _with_report(model)(**dict(message), **{FIELD: report}) if report else message
 
@@ -58,9 +63,8 @@ def _with_report(model: type[BaseModel]) -> type[BaseModel]:
     return create_model(model.__name__, __base__=model, **fields)
 
 
-async def list_presets(show: Any, models: Any) -> Any:
+def with_presets(listed: Any, gate: Gate) -> Any:
     """Each model and adapter again under each of the operator's presets."""
-    listed, gate = await show(models), gate_of(models)
     served = {card.id for card in listed.data}
     listed.data += [
         card.model_copy(update={"id": f"{card.id}:{preset}", "parent": card.id})
@@ -71,16 +75,18 @@ async def list_presets(show: Any, models: Any) -> Any:
     return listed
 
 
-async def report_at_top_level(create: Any, *args: Any, **kwargs: Any) -> Any:
-    response = await create(*args, **kwargs)
+def report_at_top_level(response: Any) -> Any:
     if (call := Call.current()) and call.reports:
         # Built-in tools make a turn of each call, and the last turn's report stands.
         setattr(response, FIELD, call.reports[max(call.reports)])
     return response
 
 
-def _call(request: Any, gate: Gate, models: Any) -> Call:
-    request.model, preset = split_model(request.model, gate.server, models)
+def _call(request: Any, handler: Any) -> Call:
+    gate = gate_of(handler)
+    # With the flag, vLLM itself tells every client what was cached.
+    shows_reuse = bool(request.cache_salt) or handler.enable_prompt_tokens_details
+    request.model, preset = split_model(request.model, gate.server, handler.models)
     asked = _field(request), preset
     ask = gate.ask(*asked)
     if ask and getattr(request, "use_beam_search", False):
@@ -92,8 +98,12 @@ def _call(request: Any, gate: Gate, models: Any) -> Call:
         metrics().count_request(report, ask.preset)
         prompts = getattr(request, "prompt", None)
         choices = (request.n or 1) * (len(prompts) if isinstance(prompts, list) else 1)
-        return Call(ask=None, reports=dict.fromkeys(range(choices), report))
-    return Call(ask, asked, all(getattr(request, name, None) is None for name in _OUTPUT_LIMITS))
+        call = Call(ask=None, shows_reuse=shows_reuse)
+        for choice in range(choices):
+            call.add_report(choice, report)
+        return call
+    open_ended = all(getattr(request, name, None) is None for name in _OUTPUT_LIMITS)
+    return Call(ask, asked, open_ended, shows_reuse)
 
 
 def _field(request: Any) -> object:
