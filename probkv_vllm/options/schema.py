@@ -10,7 +10,7 @@ from probkv_vllm.proposals.base import PROBES
 
 FIELD = "kv_compression"
 
-LEAST_MAX_ENTRIES = 64
+LEAST_CAP = 64
 # The least room that a rolling eviction frees, so that a request cannot evict at every token.
 LEAST_ROLLING_GAP = 16
 # Scoring's memory is taken in turns, and a turn lasts as many steps as it scores generated tokens.
@@ -42,13 +42,17 @@ def _installed(name: str) -> str:
     return name
 
 
+def _integers(least: int) -> Any:
+    return Field(ge=least, lt=2**63)
+
+
 # Each ends with the words that complete "It must be ...".
 _Number, _Percent = BeforeValidator(_not_boolean), BeforeValidator(_percent)
-Integer = Annotated[int, Field(ge=-(2**63), lt=2**63), _Number, "a 64-bit integer"]
-Count = Annotated[Integer, Field(ge=0), "an integer of at least 0"]
-Positive = Annotated[Integer, Field(ge=1), "an integer of at least 1"]
+Integer = Annotated[int, _integers(-(2**63)), _Number, "a 64-bit integer"]
+Count = Annotated[int, _integers(0), _Number, "an integer of at least 0"]
+Positive = Annotated[int, _integers(1), _Number, "an integer of at least 1"]
 Odd = Annotated[Positive, AfterValidator(_odd), "an odd integer of at least 1"]
-Cap = Annotated[Integer, Field(ge=LEAST_MAX_ENTRIES), f"an integer of at least {LEAST_MAX_ENTRIES}"]
+Cap = Annotated[int, _integers(LEAST_CAP), _Number, f"an integer of at least {LEAST_CAP}"]
 Share = Annotated[float, Field(ge=0, le=1), _Number, _Percent, "from 0 to 1"]
 Ratio = Annotated[float, Field(ge=0, lt=1), _Number, _Percent, "at least 0 and below 1"]
 Weight = Annotated[float, Field(ge=1), _Number, "a finite number of at least 1"]

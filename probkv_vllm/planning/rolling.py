@@ -36,8 +36,9 @@ def rolling(extent: Extent, nothing: Plan, max_tokens: int) -> Plan:
     raised = options.model_copy(update={"max_entries": cap, "evict_to": evict_to})
     if not (evictions := _place(extent, raised, protected, keep, tokens + max_tokens - 2)):
         return nothing
-    # A capped chat's next turn repeats the rolling evictions, though not one at a `ratio`.
-    last = max(evictions.up_to(tokens - 1) - 1, 0) - bool(keep)
+    # A chat's next turn repeats the rolling evictions, up to this turn's question or its `ratio`.
+    last = evictions.up_to(tokens - max(_question(options), 1)) - 1
+    last = max(last, 0) - bool(keep and not _question(options))
     last = evictions.up_to(extent.point) - 1 if extent.is_chosen else last
     return replace(
         nothing,
@@ -63,7 +64,12 @@ def _protected(extent: Extent, keep: int) -> Spans:
     keeps_prompt = options.keep_prompt and not keep and tokens - start <= cap
     if keeps_prompt and count(with_last(cap // 2)) < evict_to - named_ends(ask):
         return with_last(cap // 2)
-    return with_last(min(QUESTION_TOKENS, 2 * evict_to // 3) * (options.evict_at == QUESTION))
+    return with_last(_question(options))
+
+
+def _question(options: Options) -> int:
+    """Its tokens. With the usual `evict_to`, they take at most half of the cap."""
+    return min(QUESTION_TOKENS, 2 * (options.evict_to or 0) // 3) * (options.evict_at == QUESTION)
 
 
 def _place(extent: Extent, options: Options, protected: Spans, keep: int, end: int) -> Evictions:

@@ -46,11 +46,14 @@ async def render_async(
     """In a server, the work is done now, on the renderer's threads and off the event loop."""
     chats = [Chat.of(renderer, messages, *args, **kwargs) for messages in conversations]
     parsed, prompts = await original([chat.messages for chat in chats], *args, **kwargs)
-    if (call := Call.current()) and (ask := call.ask):
-        for chat, prompt in zip(chats, prompts, strict=True):
+    call = Call.current()
+    for chat, prompt in zip(chats, prompts, strict=True):
+        if call is None:  # A route without the field, such as for decisions, still has the default.
+            prompt[_LOCATE] = partial(locate, chat, prompt)
+        elif call.ask:
             found: Places = {}
-            if prompt["type"] in ("token", "multimodal") and has_places(chat, ask):
-                search = renderer._executor.submit(locate, chat, prompt, ask)
+            if prompt["type"] in ("token", "multimodal") and has_places(chat, call.ask):
+                search = renderer._executor.submit(locate, chat, prompt, call.ask)
                 found = await asyncio.wrap_future(search)
             prompt[_LOCATE] = lambda _, found=found: found
     return parsed, prompts

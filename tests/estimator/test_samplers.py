@@ -6,9 +6,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from probkv_vllm.estimator import Candidates, Proposal, select
+from probkv_vllm.estimator.selection import select
 from probkv_vllm.options import Options
-from probkv_vllm.options.schema import PROPOSALS
+from probkv_vllm.proposals import Candidates, Proposal
 
 UNPROTECTED = {"keep_first": 0, "keep_last": 0}
 
@@ -50,7 +50,7 @@ def test_the_built_in_proposals_keep_their_public_names():
 @given(
     data=st.data(),
     tokens=st.integers(2, 80),
-    proposal=st.sampled_from(sorted(PROPOSALS)),
+    proposal=st.sampled_from(sorted(Proposal.by_name)),
     sampler=st.sampled_from(["priority", "top_k"]),
     scope=st.sampled_from(["global", "layer", "head"]),
     pooling=st.sampled_from([1, 5, 10**18 + 1]),

@@ -14,10 +14,10 @@ from tests.support.options import recent
 from tests.support.servers import all_at_once
 
 ENTRIES = {"report": "entries"}
-BALANCED = {"ratio": 0.6, **ENTRIES}
+BALANCED = {"ratio": 0.6, **ENTRIES, "evict_at": -1}
 # So that the weights give the scores away.
 UNCAPPED = BALANCED | {"max_weight": 1e30, "window_mix": 0, "keep_last": 0}
-CAPPED = {"max_entries": 128, "evict_to": 60, "keep_prompt": False, **ENTRIES}
+CAPPED = {"max_entries": 128, "evict_to": 60, "keep_prompt": False, **ENTRIES, "evict_at": -1}
 
 
 class Text:

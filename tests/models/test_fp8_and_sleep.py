@@ -9,8 +9,8 @@ from tests.support import replay, variants
 from tests.support.models import random_tokens
 
 ENTRIES = {"report": "entries"}
-BALANCED = {"ratio": 0.6, **ENTRIES}
-CAPPED = {"max_entries": 128, "evict_to": 60, "keep_prompt": False, **ENTRIES}
+BALANCED = {"ratio": 0.6, **ENTRIES, "evict_at": -1}
+CAPPED = {"max_entries": 128, "evict_to": 60, "keep_prompt": False, **ENTRIES, "evict_at": -1}
 # Now and then a number is so near the middle of two fp8 values that the reference takes the other.
 TOLERANCE = 0.02
 

@@ -11,7 +11,7 @@ def test_it_is_compressed_without_echo_and_matches_transformers(start, tmp_path)
     model, prompt = families.save("minicpm3", tmp_path), random_tokens(250, seed=1)
     with start("minicpm3", model) as api:
         plain = api.generate(prompt)
-        compressed = api.generate(prompt, {"ratio": 0.6, "report": "entries"})
+        compressed = api.generate(prompt, {"ratio": 0.6, "report": "entries", "evict_at": -1})
 
     replay.assert_matches(model, prompt, plain)
     replay.assert_matches(model, prompt, compressed)

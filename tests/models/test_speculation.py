@@ -54,10 +54,17 @@ def assert_same(one, other):
 def test_answers_are_those_without_speculation(drafting, unhurried):
     """In one batch: plain, in segments, and under a cap that evicts twice while it decodes."""
     api, extra = drafting
-    capped = {"max_entries": 64, "evict_to": 48, "window": 4, "keep_prompt": False, **ENTRIES}
+    capped = {
+        "max_entries": 64,
+        "evict_to": 48,
+        "window": 4,
+        "keep_prompt": False,
+        **ENTRIES,
+        "evict_at": -1,
+    }
     asked = [
         (random_tokens(20, seed=1), None),
-        (random_tokens(100, seed=2), {"ratio": 0.5, "segment": 64, **ENTRIES}),
+        (random_tokens(100, seed=2), {"ratio": 0.5, "segment": 64, **ENTRIES, "evict_at": -1}),
         (random_tokens(55, seed=3), capped),
     ]
     answers = all_at_once(3, lambda i: api.generate(*asked[i], 30, **extra))

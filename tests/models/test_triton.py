@@ -18,7 +18,14 @@ from tests.support.servers import all_at_once
 
 extra = pytest.mark.extra_model
 
-CAPPED = {"max_entries": 64, "evict_to": 32, "window": 2, "keep_prompt": False, **ENTRIES}
+CAPPED = {
+    "max_entries": 64,
+    "evict_to": 32,
+    "window": 2,
+    "keep_prompt": False,
+    **ENTRIES,
+    "evict_at": -1,
+}
 ONE_IMAGE = '--limit-mm-per-prompt={"image": 1, "video": 0}'
 # vLLM's GPU kernels for the delta rule take no float32.
 needs_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="float32 recurrent layers")

@@ -87,13 +87,13 @@ def test_one_that_fails_later_is_reported_and_the_engine_goes_on(gpt2):
     assert "reason" not in fine
 
 
-def test_balanced_is_recent_where_echo_cannot_be_verified(gpt2, logs):
-    assert (
-        gpt2.generate(random_tokens(200), 0.5).report["options"]["proposal"] == "min_var_harmonic"
-    )
-    assert "balanced starts from recent" in (logs / "outside.log").read_text()
+def test_balanced_replays_where_echo_cannot_be_verified_and_says_so(gpt2, logs):
+    report = gpt2.generate(random_tokens(400), 0.5).report
+    assert (report["applied"], report["options"]["proposal"]) == (True, "replay")
+    assert report["reason_code"] == "method_changed" and "not a plain rotation" in report["reason"]
+    assert "echo cannot run" in (logs / "outside.log").read_text()
     body = {"prompt": random_tokens(200), "kv_compression": {"ratio": 0.5, "proposal": "echo"}}
     assert "not a plain rotation" in gpt2.post("/v1/completions", body).json()["error"]["message"]
-    assert gpt2.generate(random_tokens(1000), {"ratio": 0.5, "preset": "documents"}).report[
-        "applied"
-    ]
+    assert gpt2.generate(
+        random_tokens(1000), {"ratio": 0.5, "preset": "documents", "evict_at": -1}
+    ).report["applied"]

@@ -44,7 +44,7 @@ def beam_search_evictions(llm):
 
 
 def observe(llm):
-    shared = params({"ratio": 0.75}, n=2, temperature=1, skip_clone=True)
+    shared = params({"ratio": 0.75, "evict_at": -1}, n=2, temperature=1, skip_clone=True)
     chat = [{"role": "system", "content": "x" * 40}, {"role": "user", "content": TEXT}]
     code = {"role": "user", "content": "The code is 4711.", "kv_compression": False}
     embeds = {"type": "embeds", "prompt_embeds": torch.zeros(300, 64)}

@@ -148,7 +148,7 @@ AGENT = [
     "options", [{"ratio": 0.8}, {"ratio": 0.8, "preset": "recent"}, {"max_entries": 128}], ids=str
 )
 def test_messages_of_a_protected_role_are_kept_at_weight_one_within_the_budget(server, options):
-    options |= {"keep_first": 0, "keep_last": 0, "report": "entries"}
+    options |= {"keep_first": 0, "keep_last": 0, "evict_at": -1, "report": "entries"}
     report, unprotected = (
         chat_report(server, AGENT, options | {"keep_roles": roles}) for roles in ("User", [])
     )
@@ -162,8 +162,9 @@ def test_messages_of_a_protected_role_are_kept_at_weight_one_within_the_budget(s
     assert report["entries_kept"] == pytest.approx(unprotected["entries_kept"], rel=0.02)
 
 
-def test_roles_that_do_not_fit_the_budget_are_refused(server):
+def test_roles_that_do_not_fit_the_budget_make_the_request_compress_less(server):
     options = {"ratio": 0.8, "keep_roles": ["tool"]}
-    response = post(server, "/v1/chat/completions", messages=AGENT, kv_compression=options)
-    assert f"keep_roles protects {2 * len(TEXT) - 1} tokens" in refusal_of(response)
+    report = chat_report(server, AGENT, options)
+    assert report["reason_code"] == "budget_raised"
+    assert 0.2 < report["ratio"] < 0.8 - 0.8 * len(TEXT) / report["tokens"]
     assert "needs a chat" in refusal_of(post(server, kv_compression=options))

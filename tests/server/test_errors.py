@@ -26,7 +26,7 @@ from tests.support.options import recent
         ({"max_entries": 64, "window": "all"}, "finite window"),
         # These two show only once the prompt is known.
         ({"ratio": 0.5, "evict_at": 5000}, "inside the prompt"),
-        ({"budget": 8, "keep_last": 9}, "more than the budget"),
+        ({"budget": 8, "evict_at": 50, "evict_from": 50}, "must be below evict_at"),
     ],
 )
 def test_bad_options_get_a_400_even_in_a_stream(server, route, stream, value, words):
@@ -61,7 +61,7 @@ def test_no_limit_on_the_output_does_not_hide_a_mistake(server):
 
 
 def test_entries_of_many_choices_are_refused(server):
-    options = {"budget": 300, "report": "entries"}
+    options = {"budget": 300, "report": "entries", "evict_at": -1}
     response = post(server, n=1000, temperature=1, kv_compression=options)
     assert "over all choices" in refusal_of(response)
 

@@ -23,7 +23,7 @@ def test_each_completion_has_its_report(seen):
 
 
 def test_the_callers_parameters_are_left_as_they_were(seen):
-    assert seen["shared_afterwards"] == {"kv_compression": {"ratio": 0.75}}
+    assert seen["shared_afterwards"] == {"kv_compression": {"ratio": 0.75, "evict_at": -1}}
 
 
 def test_the_default_applies_unless_it_is_turned_off(seen):
@@ -59,7 +59,7 @@ def test_bad_options_raise(seen):
 
 def test_prompt_embeddings_are_refused_but_not_for_the_defaults_sake(seen):
     assert "prompt embeddings" in seen["embeds"]
-    assert "prompt embeddings" in seen["embeds_by_default"]["reason"]
+    assert "prompt embeddings" in seen["embeds_by_default"]["skipped"][1]
 
 
 def test_streaming_input_is_refused(seen):

@@ -62,7 +62,11 @@ def test_a_wrong_preset_is_a_400_and_a_wrong_model_a_404(operator_server):
 
 @pytest.mark.parametrize(
     ("options", "limit"),
-    [({"ratio": 0.95}, "max_ratio"), ({"budget": 5}, "max_ratio"), ({"window": 129}, "max_window")],
+    [
+        ({"ratio": 0.95}, "max_ratio"),
+        ({"budget": 5}, "max_ratio"),
+        ({"preset": "recent", "window": 129}, "max_window"),
+    ],
 )
 def test_the_operators_limits_hold(operator_server, options, limit):
     assert limit in refusal_of(post(operator_server, kv_compression=options))
@@ -81,11 +85,11 @@ def test_a_prompt_of_twice_the_pool_is_served_in_segments(operator_server):
     assert report["options"]["max_entries"] is None
 
 
-def test_automatic_point_gives_way_where_only_evicting_the_whole_prompt_fits(operator_server):
+def test_automatic_point_gives_way_where_only_a_later_one_fits(operator_server):
     body = {"prompt": random_tokens(1200), "logit_bias": {257: 100}}
     body |= {"kv_compression": {"preset": "tight", "min_prompt_tokens": "unset"}}
     short, long = (report_of(post(operator_server, max_tokens=n, **body)) for n in (800, 1500))
-    assert (short["reason_code"], long["tokens"]) == ("short_prompt", 1199)
+    assert (short["reason_code"], long["tokens"]) == ("short_prompt", 1024)
 
 
 def test_each_preset_is_listed_as_a_model(operator_server):

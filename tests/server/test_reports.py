@@ -3,7 +3,7 @@ import pytest
 from probkv_vllm.protocol.report import Report
 from tests.server.calls import BODIES, MESSAGES, TEXT, post, report_of
 
-HALF = {"kv_compression": 0.5, "ignore_eos": True}
+HALF = {"kv_compression": {"ratio": 0.5, "evict_at": -1}, "ignore_eos": True}
 
 
 @pytest.mark.parametrize("route", BODIES)

@@ -127,5 +127,28 @@ def test_entries_are_limited_over_a_whole_request(default_server):
 def test_start_up_log_states_the_default_the_presets_and_the_capacity(default_server, logs):
     log = (logs / "default.log").read_text()
     assert "The pool holds 8.0 plain prompts of 8191 tokens" in log
-    assert 'probkv default: {"ratio": 0.75}, by echo; the pool holds 22.4' in log
+    filled = '{"evict_at": "auto", "min_evictable_tokens": 256}'
+    assert f'probkv default: {{"ratio": 0.75}}, by echo, with {filled}; the pool holds 22.4' in log
     assert 'probkv preset tight: {"budget": 20}' in log
+
+
+def test_a_cap_leaves_alone_what_is_under_it_whatever_the_default(default_server):
+    report = default_server.generate(random_tokens(1400), {"max_entries": 4096}).report
+    assert (report["applied"], report["reason_code"]) == (False, "under_cap")
+
+
+def test_a_long_task_beside_a_tool_result_is_protected_and_not_refused(default_server):
+    call = {"id": "1", "type": "function", "function": {"name": "f", "arguments": "{}"}}
+    messages = [
+        user(text(300, 8)),
+        {"role": "assistant", "content": "", "tool_calls": [call]},
+        {"role": "tool", "tool_call_id": "1", "content": text(1100, 9)},
+    ]
+    *_, report = chat(default_server, messages, kv_compression={"keep_roles": ["user"]})
+    assert (report["applied"], report["reason_code"]) == (True, "budget_raised")
+    assert report["ratio"] == pytest.approx(0.75 * (1024 - 304) / 1024, abs=0.005)
+
+
+def test_prompt_logprobs_that_rule_out_probes_make_the_default_step_aside(default_server):
+    report = report_of(post(default_server, prompt=random_tokens(8000), prompt_logprobs=0))
+    assert not report["applied"] and "takes one segment" in report["reason"]

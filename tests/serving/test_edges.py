@@ -8,7 +8,7 @@ from tests.support import replay
 from tests.support.models import random_tokens
 from tests.support.options import recent
 
-ENTRIES = {"report": "entries"}
+ENTRIES = {"report": "entries", "evict_at": -1}
 
 
 @pytest.mark.parametrize("preset", ["recent", "paper", "topk_snapkv", "topk_kvzip"])

@@ -19,7 +19,9 @@ def test_plain_request_matches(served):
 @pytest.mark.parametrize("preset", ["balanced", "recent", "paper"])
 def test_compressed_request_matches_given_its_entries(served, preset):
     server, prompt = served
-    answer = server.generate(prompt, {"ratio": 0.75, "preset": preset, "report": "entries"})
+    answer = server.generate(
+        prompt, {"ratio": 0.75, "preset": preset, "report": "entries", "evict_at": -1}
+    )
     assert answer.report["ratio"] == pytest.approx(0.75, abs=0.04)
     replay.assert_matches(server.model, prompt, answer)
     # The check can tell: neither the full cache nor the same entries unweighted would pass.

@@ -11,7 +11,7 @@ from tests.support.servers import FORKED, running
 
 pytestmark = pytest.mark.xdist_group("large")
 
-ENTRIES = {"ratio": 0.7, "preset": "recent", "report": "entries"}
+ENTRIES = {"ratio": 0.7, "preset": "recent", "report": "entries", "evict_at": -1}
 
 
 @pytest.fixture(scope="module", params=[2, 1], ids=["a KV head each", "one KV head for both"])
@@ -64,7 +64,13 @@ def test_lora_adapter_probes_with_its_own_weights(two_ranks, tmp_path, preset):
     body = {"lora_name": preset, "lora_path": adapter}
     server.post("/v1/load_lora_adapter", body).raise_for_status()
     options = {"ratio": 0.75, "preset": preset, "segment": 96, "scope": "head", "sampler": "top_k"}
-    options |= {"keep_first": 0, "keep_last": 0, "window_mix": 0, "report": "entries"}
+    options |= {
+        "keep_first": 0,
+        "keep_last": 0,
+        "window_mix": 0,
+        "report": "entries",
+        "evict_at": -1,
+    }
     with ThreadPoolExecutor(2) as clients:  # Beside a request for the base model.
         base = clients.submit(server.generate, prompt, options)
         answer = replace(server, model=preset).generate(prompt, options)

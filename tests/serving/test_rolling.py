@@ -56,9 +56,8 @@ def test_answers_survive_preemption(operator_server):
     """Each starts small and grows, until together they overflow the pool's 128 blocks."""
     server = operator_server
     prompts = [random_tokens(100, seed=50 + number) for number in range(16)]
-    # `min_prompt_tokens` keeps the operator's default ratio out of it.
-    rolling = {"max_entries": 128, "evict_to": 64, "min_prompt_tokens": 999, "report": "entries"}
-    kinds = [False, {"ratio": 0.5, "report": "entries"}, rolling]
+    rolling = {"max_entries": 128, "evict_to": 64, "evict_at": -1, "report": "entries"}
+    kinds = [False, {"ratio": 0.5, "evict_at": -1, "report": "entries"}, rolling]
     before = server.metric("vllm:num_preemptions_total")
     with ThreadPoolExecutor(16) as clients:
         answers = list(

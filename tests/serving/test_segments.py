@@ -7,7 +7,7 @@ import pytest
 from tests.support import probes, replay
 from tests.support.models import random_tokens
 
-ENTRIES = {"report": "entries"}
+ENTRIES = {"report": "entries", "evict_at": -1}
 UNCAPPED = {"max_weight": 1e30, "window_mix": 0, "keep_last": 0, **ENTRIES}
 
 
@@ -38,7 +38,7 @@ def test_served_scores_and_logprobs_match_transformers(served, preset):
 def test_probes_match_their_definitions(server, proposal, options):
     """The server's steps are 256 tokens, so a replay of that many takes two."""
     prompt = random_tokens(330, seed=70)
-    options = {"ratio": 0.6, "proposal": proposal} | options | UNCAPPED
+    options = {"ratio": 0.6, "proposal": proposal} | UNCAPPED | options
     answer = server.generate(prompt, options)
     probes.assert_served(server.model, prompt, answer.report)
     replay.assert_matches(server.model, prompt, answer)

@@ -30,7 +30,7 @@ def test_hit_reports_the_same_entries_and_matches_transformers(server, place):
     replay.assert_matches(server.model, prompt, hit)
 
 
-@pytest.mark.parametrize(("length", "preset"), [(10, "recent"), (100, "recent"), (200, "balanced")])
+@pytest.mark.parametrize(("length", "preset"), [(10, "recent"), (100, "recent"), (400, "balanced")])
 def test_another_salt_seed_option_or_token_never_hits(server, length, preset):
     prompt, options = random_tokens(length, seed=30), {"ratio": 0.5, "preset": preset}
 
@@ -38,13 +38,14 @@ def test_another_salt_seed_option_or_token_never_hits(server, length, preset):
         return server.generate(prompt, options | (change or {}), 1, **extra).report["reused"]
 
     assert not reused()
+    point = server.generate(prompt, options, 1).report["tokens"] - 1
     assert reused()
     assert reused(change={"report": "heads"})
     assert not reused(cache_salt="another tenant")
     assert not reused(change={"seed": 1})
     assert not reused(change={"weight_temperature": 2})
     assert not reused([300, *prompt[1:]])
-    assert not reused([*prompt[:-2], 300, prompt[-1]])
+    assert not reused([*prompt[:point], 300, *prompt[point + 1 :]])
 
 
 def test_choices_of_one_request_share(server):
@@ -54,7 +55,7 @@ def test_choices_of_one_request_share(server):
 
 
 def test_reset_prefix_cache_clears_it(server):
-    prompt = random_tokens(100, seed=32)
+    prompt = random_tokens(300, seed=32)
     assert [server.generate(prompt, 0.5, 1).report["reused"] for _ in range(2)] == [False, True]
     server.usage_when_idle()
     server.post("/reset_prefix_cache").raise_for_status()

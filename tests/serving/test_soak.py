@@ -19,16 +19,15 @@ CLIENTS = 100
 DOCUMENTS = [random_tokens(300, seed=400 + number) for number in range(4)]
 KINDS = [
     False,
-    {"ratio": 0.75},
-    {"ratio": 0.75, "segment": 48},
-    {"ratio": 0.75, "segment": 48, "preset": "documents"},
+    {"ratio": 0.75, "evict_at": -1},
+    {"ratio": 0.75, "segment": 48, "evict_at": -1},
+    {"ratio": 0.75, "segment": 48, "preset": "documents", "evict_at": -1},
     {"ratio": 0.75, "preset": "recent"},
     {"ratio": 0.5, "evict_at": 40},
-    {"budget": 24, "evict_from": 16, "scope": "global"},
-    {"ratio": 0.6, "sampler": "multinomial"},
+    {"budget": 24, "evict_from": 16, "scope": "global", "evict_at": -1},
+    {"ratio": 0.6, "sampler": "multinomial", "evict_at": -1},
     {"ratio": 0.6, "preset": "topk_snapkv"},
-    # `min_prompt_tokens` keeps the operator's default ratio out of it.
-    {"max_entries": 96, "min_prompt_tokens": 999},
+    {"max_entries": 96},
 ]
 
 

@@ -78,7 +78,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     workload = _workload(args)
     args.methods, args.ratios = args.methods or workload.methods, args.ratios or workload.ratios
-    sides = [Side("plain"), *(Side(str(t), t.options) for t in arguments.chosen_trials(args))]
+    # The amount applies to the whole of a prompt, however short, unless the workload has a point.
+    chosen = arguments.chosen_trials(args)
+    sides = [Side("plain"), *(Side(str(trial), trial.options).evicting_at(-1) for trial in chosen)]
     if args.url and args.pool:
         raise CommandError("--pool sizes a server that this command starts, but --url has one.")
     stock = [STOCK, FP8] if args.fp8 else [STOCK] if args.baseline else []

@@ -10,7 +10,7 @@ from tests.support.models import random_tokens
 pytestmark = pytest.mark.parametrize("depth", [1, 2])
 
 TEXT = random_tokens(1000)
-SEGMENTS = {"ratio": 0.75, "segment": 64}
+SEGMENTS = {"ratio": 0.75, "segment": 64, "evict_at": -1}
 
 
 def served(engine, *request, **fields):
@@ -34,7 +34,7 @@ def test_requests_share_arenas_as_far_as_they_agree(start, depth):
 def test_a_ratio_and_a_budget_that_keep_as_much_share(start, depth):
     engine = start(blocks=200, depth=depth)
     served(engine, TEXT[:257], 2, SEGMENTS)
-    assert served(engine, TEXT[:257], 2, {"budget": 64, "segment": 64})["reused"]
+    assert served(engine, TEXT[:257], 2, {"budget": 64, "segment": 64, "evict_at": -1})["reused"]
 
 
 def test_prompt_of_twice_the_pool_is_served(start, depth):
@@ -122,13 +122,14 @@ def test_long_prefill_threshold_does_not_split_a_segment(start, depth):
     assert all(client.finished for client in clients)
 
 
-def test_capped_chat_resumes_from_its_last_arena(start, depth):
+@pytest.mark.parametrize(("point", "again"), [(-1, 0), ("question", 64 + 50)])
+def test_capped_chat_resumes_from_its_last_arena_before_the_question(start, depth, point, again):
     engine, chat = start(blocks=60, depth=depth), TEXT[:300]
     for turn in range(4):
-        client = engine.add(chat, 50, {"max_entries": 128})
+        client = engine.add(chat, 50, {"max_entries": 128, "evict_at": point})
         engine.drain()
-        if turn:  # The last turn's prompt and answer, but for what followed its last eviction.
-            assert len(chat) - 60 - 34 <= client.report["reused_tokens"] <= len(chat) - 60
+        if turn:  # The last turn's prompt and answer, but for what followed that eviction.
+            assert 0 <= len(chat) - 60 - again - client.report["reused_tokens"] <= 34
         chat = chat + client.output + random_tokens(60, seed=turn + 1)
 
 

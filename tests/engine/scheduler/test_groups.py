@@ -17,7 +17,7 @@ from tests.support.models import random_tokens
 from tests.support.options import recent
 
 DOCUMENT = random_tokens(200)
-SEGMENTS = {"ratio": 0.75, "segment": 64}
+SEGMENTS = {"ratio": 0.75, "segment": 64, "evict_at": -1}
 both_depths = pytest.mark.parametrize("depth", [1, 2])
 
 
@@ -174,12 +174,22 @@ def test_request_that_waits_to_score_keeps_no_image_from_the_one_that_scores(sta
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({}, "all of their media in one step"), ({"preset": "documents"}, "cannot do for images")],
+    [
+        ({"proposal": "echo"}, "all of their media in one step"),
+        ({"preset": "documents"}, "cannot do for images"),
+    ],
 )
 def test_media_that_probes_cannot_take_are_refused(start, options, cause):
     engine = start(blocks=80, depth=1, model="images")
     with pytest.raises(OptionError, match=cause):
         engine.add(DOCUMENT, 2, SEGMENTS | options, images=[("a", (30, 80)), ("b", (90, 140))])
+
+
+def test_media_that_no_probes_can_take_are_scored_by_the_last_queries(start):
+    engine, images = start(blocks=80, depth=1, model="images"), [("a", (30, 80)), ("b", (90, 140))]
+    report = answered(engine, DOCUMENT, 2, SEGMENTS, images=images)
+    assert (report["applied"], report["reason_code"]) == (True, "method_changed")
+    assert report["options"]["proposal"] == "min_var_harmonic"
 
 
 @both_depths

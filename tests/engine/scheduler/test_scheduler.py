@@ -92,7 +92,7 @@ def test_request_that_scores_its_first_token_is_not_overtaken_for_ever(start, de
         for arrival in range(2):  # One more than the lane serves.
             engine.add(random_tokens(100, 2 * step + arrival), 1, recent(0.5))
         if step == 3:
-            patient = engine.add(DOCUMENTS[0][:100], 1, {"ratio": 0.5, "window": "all"})
+            patient = engine.add(DOCUMENTS[0][:100], 1, recent(0.5, window="all"))
         engine.step()
     assert patient.finished
     engine.drain()

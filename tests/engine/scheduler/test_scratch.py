@@ -35,8 +35,8 @@ PAPER = {"ratio": 0.5, "preset": "paper"}
 KINDS = [
     PAPER,
     {"ratio": 0.5, "preset": "recent"},
-    {"ratio": 0.5, "segment": 256},
-    {"ratio": 0.5, "segment": 128, "preset": "documents"},
+    {"ratio": 0.5, "segment": 256, "evict_at": -1},
+    {"ratio": 0.5, "segment": 128, "preset": "documents", "evict_at": -1},
     {"max_entries": 128},
 ]
 

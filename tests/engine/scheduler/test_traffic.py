@@ -28,11 +28,14 @@ COMPRESSIONS = [
         },
     ),
     (
-        {"ratio": [0.75], "segment": [16, 48, 48]},
-        {"preset": ["documents"], "evict_at": [48, 100], "evict_from": [16]},
+        {"ratio": [0.75], "segment": [16, 48, 48], "evict_at": [-1, -1, 48, 100, "question"]},
+        {"preset": ["documents"], "evict_from": [16]},
     ),
     ({"preset": ["automatic"]}, {}),
-    ({"max_entries": [64]}, {"ratio": [0.75], "evict_from": [16], "evict_to": [20]}),
+    (
+        {"max_entries": [64]},
+        {"ratio": [0.75], "evict_from": [16], "evict_to": [20], "evict_at": [-1]},
+    ),
 ]
 # The tokens are the same, whichever image they stand for.
 IMAGES = [

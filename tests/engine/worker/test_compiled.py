@@ -12,7 +12,7 @@ from tests.support.servers import FORKED, running
 
 REQUESTS = [
     (random_tokens(20, seed=1), None),
-    (random_tokens(150, seed=2), {"ratio": 0.75, "report": "entries"}),
+    (random_tokens(150, seed=2), {"ratio": 0.75, "report": "entries", "evict_at": -1}),
     (random_tokens(90, seed=3), {"ratio": 0.5, "preset": "paper", "report": "entries"}),
 ]
 

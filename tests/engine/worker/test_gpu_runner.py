@@ -11,7 +11,14 @@ from tests.support.servers import FORKED, Answer, run_module
 
 DOCUMENT = random_tokens(41, seed=1)
 SHARED = {"ratio": 0.6, "preset": "recent", "evict_at": 41, "evict_from": 16, "report": "entries"}
-SEGMENTS = {"ratio": 0.7, "segment": 48, "max_weight": 1e30, "keep_last": 0, "report": "entries"}
+SEGMENTS = {
+    "ratio": 0.7,
+    "segment": 48,
+    "max_weight": 1e30,
+    "keep_last": 0,
+    "report": "entries",
+    "evict_at": -1,
+}
 # (prompt, compression, max_tokens). They end at different steps, so that batches are padded.
 REQUESTS = [
     (random_tokens(20, seed=2), None, 9),
@@ -21,7 +28,11 @@ REQUESTS = [
     (random_tokens(97, seed=5), SEGMENTS | {"window_mix": 0}, 3),
     (random_tokens(91, seed=6), SEGMENTS | {"preset": "documents"}, 3),
     (random_tokens(100, seed=7), SEGMENTS | {"preset": "recent", "window": 60}, 3),
-    (random_tokens(82, seed=4), {"max_entries": 64, "window": 2, "report": "entries"}, 18),
+    (
+        random_tokens(82, seed=4),
+        {"max_entries": 64, "window": 2, "report": "entries", "evict_at": -1},
+        18,
+    ),
 ]
 
 

@@ -40,7 +40,7 @@ def test_each_server_starts_once_and_runs_every_part(suite, started, tmp_path):
     assert tenth["achieved_ratio"] == pytest.approx(0.9, abs=0.015)
     cached = {key: each["figures"]["cached_share"] for key, each in found.items()}
     assert {part for (part, _), share in cached.items() if share} == {"documents"}
-    assert cached["documents", "balanced at ratio 0.75"] == pytest.approx(164 / (164 + 32))
+    assert cached["documents", "balanced at ratio 0.75"] == pytest.approx(256 / (256 + 32))
     speed, stock = (
         figures["output_tokens_per_second"]
         for figures in (tenth, found["long", "stock"]["figures"])
@@ -68,7 +68,7 @@ def test_runs_combine_only_if_they_are_alike(suite, started, tmp_path, capsys):
 
 
 def test_a_prompt_that_is_only_partly_compressed_fails_the_run(suite, started, capsys):
-    suite("--parts first-token-32k --servers probkv --methods balanced,evict_from=160", status=1)
+    suite("--parts first-token-32k --servers probkv --methods recent,evict_from=160", status=1)
     assert "NOT AS ASKED: 0.38" in capsys.readouterr().out
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from random import Random
 from statistics import median
 
-from probkv_vllm.options.schema import LEAST_MAX_ENTRIES, QUESTION, QUESTION_TOKENS
+from probkv_vllm.options.schema import LEAST_CAP, QUESTION, QUESTION_TOKENS
 from probkv_vllm.tools.bench.driver import Driver, Side
 from probkv_vllm.tools.bench.timeline import Stream, Timeline
 from probkv_vllm.tools.bench.workload import Figures
@@ -45,7 +45,7 @@ class Part:
         def shrunk(size: int, least: int) -> int:
             return max(round(size * scale), min(size, least))
 
-        cap = shrunk(self.max_entries, LEAST_MAX_ENTRIES)
+        cap = shrunk(self.max_entries, LEAST_CAP)
         return replace(
             self,
             requests=shrunk(self.requests, 2),
