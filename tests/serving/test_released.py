@@ -1,6 +1,7 @@
-"""Reports that the server at commit 6fe102a gave, for seeded prompts and the tiny Qwen3.
+"""Reports that released servers gave for seeded prompts: eight at 6fe102a, and six at 4901703.
 
-Its keys all have one length, so rounding would rank them. The report for `knorm` is the Llama's.
+The model is the tiny Qwen3, unless they name the Llama. The Qwen3's keys all have one length, so
+rounding would rank them for `knorm`.
 """
 
 import json
