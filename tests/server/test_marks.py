@@ -64,7 +64,7 @@ def assert_only_the_code_is_protected(report, *chat):
     kept = always_kept(report)
     assert positions_of(CODE, *chat) <= kept
     assert not positions_of(OTHER, *chat) <= kept
-    assert report["ratio"] == pytest.approx(0.75, abs=0.02)
+    assert 0.71 < report["ratio"] < 0.74  # The others keep their whole quarter.
 
 
 # What is sent, and the roles and texts that vLLM makes of it.
@@ -144,7 +144,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_what_is_marked_is_kept_within_the_budget(server, case):
+def test_what_is_marked_is_kept_beside_the_budget(server, case):
     route, items, chat = CASES[case]
     report = report_of(send(server, route, items))
     assert_only_the_code_is_protected(report, ("user", TEXT), *chat)
