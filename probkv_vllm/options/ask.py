@@ -50,8 +50,8 @@ class Ask(Group):
     unlocated: dict[str, str] = Field(default_factory=dict)
     """By option, why its place in the chat could not be found."""
 
-    def declined(self, reason: str, code: ReasonCode = ReasonCode.UNSUPPORTED_REQUEST) -> "Ask":
+    def declined(self, reason: str) -> "Ask":
         """The server's default steps aside for this reason. A request's own wish is refused."""
         if not self.by_default:
             raise OptionError(reason)
-        return self.model_copy(update={"skipped": Reason(code, reason)})
+        return self.model_copy(update={"skipped": Reason(ReasonCode.UNSUPPORTED_REQUEST, reason)})

@@ -11,10 +11,13 @@ from collections.abc import Collection
 from probkv_vllm.options.errors import OptionError, nearest, shown
 from probkv_vllm.options.parse import ALTERNATIVES, UNSET, Overrides
 from probkv_vllm.options.presets import PRESETS
-from probkv_vllm.options.schema import AUTO, Amount, EvictionSpec
+from probkv_vllm.options.schema import AUTO, Amount, EvictionSpec, Options
 from probkv_vllm.options.settings import Settings
 
 AMOUNTS = {"ratio", "budget", "max_entries"}
+# A report's options inherit nothing. Those that are null, or newer than the report, do nothing.
+_IN_EVERY_REPORT = {"preset", "proposal", "sampler", "scope", "pooling_mix", "keep_system", "seed"}
+_NEUTRAL = Options().model_dump(exclude={*AMOUNTS, "evict_to", "segment", *ALTERNATIVES[1]})
 
 
 def merge(default: Overrides, asked: Overrides, probes: bool = True) -> Overrides:
@@ -28,6 +31,8 @@ def merge(default: Overrides, asked: Overrides, probes: bool = True) -> Override
 def spelt_out(server: Settings, overrides: Overrides, where: str) -> Overrides:
     """With the options of an operator's preset, so that `preset` names a built-in one, if any."""
     require_preset(overrides, list({**server.presets, **PRESETS}), where)
+    if given(overrides).keys() >= _IN_EVERY_REPORT and overrides["preset"] in PRESETS:
+        return _NEUTRAL | overrides
     preset = server.presets.get(overrides.get("preset", ""))
     return overrides if preset is None else _laid_over(preset, without(overrides, {"preset"}))
 

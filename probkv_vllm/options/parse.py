@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from probkv_vllm.options.errors import OptionError, nearest, shown, unknown
-from probkv_vllm.options.schema import FIELD, EvictionSpec, Options, allowed
+from probkv_vllm.options.schema import FIELD, Options, allowed
 
 Overrides = dict[str, Any]
 _Model = TypeVar("_Model", bound=BaseModel)
@@ -47,9 +47,6 @@ def parse(value: object, where: str = FIELD) -> Overrides | None:
     # A preset may itself be called so.
     cleared = {name: given.pop(name) for name in given.keys() - {"preset"} if given[name] == UNSET}
     overrides = validated(Options, given, where).model_dump(exclude_unset=True)
-    # Null is a value only among a report's options, which leave nothing to a preset.
-    if EvictionSpec.model_fields.keys() - overrides.keys() == {"max_weight"}:
-        overrides["max_weight"] = None
     # A report's options carry the default `evict_at` beside `evict_after_message`.
     if "evict_after_message" in overrides and overrides.get("evict_at") == -1:
         del overrides["evict_at"]

@@ -1,6 +1,6 @@
 """The built-in presets. The `topk_` ones are those methods as NVIDIA's kvpress defines them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from probkv_vllm.options.parse import Overrides
 from probkv_vllm.options.schema import QUESTION, Options
@@ -11,7 +11,6 @@ THE_WINDOW = "the window"
 _COLUMNS = (
     "proposal", "sampler", "scope", "window", "pooling", "pooling_mix", "keep_first", "keep_last"
 )  # fmt: skip
-_UNUSED: Overrides = {"max_weight": None, "window_mix": 0.0, "keep_prompt": False}
 
 
 @dataclass(frozen=True)
@@ -19,48 +18,40 @@ class Preset:
     values: Overrides
     evict_at: int | str = -1
     """With probes, if nobody names a point."""
-    protected_share: float = 1
-    """The most of a budget that its own `keep_first` and `keep_last` take."""
     must_free_blocks: bool = False
     """Or else nothing is evicted. The presets for studying eviction go ahead all the same."""
-    under_cap: Overrides = field(default_factory=dict)
-    window_may_shrink: bool = False
     fallbacks: tuple[str, ...] = ()
     """Where its proposal cannot run. The last is also the base for a proposal without probes."""
+    under_cap: Overrides = field(default_factory=dict)
+    window_may_shrink: bool = False
 
 
-def _window(*row: object) -> Preset:
-    return Preset(dict(zip(_COLUMNS, row, strict=True)) | _UNUSED | {"segment": 0})
+def _window(*row: object, **rest: object) -> Overrides:
+    off = {"max_weight": None, "window_mix": 0.0, "keep_prompt": False, "max_protected": 1.0}
+    return dict(zip(_COLUMNS, row, strict=True)) | off | {"segment": 0} | rest
 
 
-def _probing(proposal: str, sampler: str, keep_last: int, **rest: object) -> Preset:
-    """The segment is the server's to choose."""
-    row = proposal, sampler, "global", 64, 1, 0.5, 4, keep_last
-    return Preset(dict(zip(_COLUMNS, row, strict=True)) | _UNUSED | rest)
+def _probing(proposal: str, sampler: str, keep_last: int, **rest: object) -> Overrides:
+    values = _window(proposal, sampler, "global", 64, 1, 0.5, 4, keep_last, **rest)
+    del values["segment"]  # That is the server's to choose.
+    return values
 
 
-_SERVING: Overrides = {"evict_at": QUESTION, "protected_share": 0.5, "must_free_blocks": True}
+_ECHO = _probing("echo", "priority", 16, max_weight=4.0, window_mix=0.1, max_protected=0.5)
+_REPLAY = _probing("replay", "priority", 0, max_weight=8.0, max_protected=0.5)
+_RECENT = _window(*(Options.model_fields[name].default for name in _COLUMNS), max_protected=0.5)
 
-PRESETS: dict[str, Preset] = {
-    "balanced": replace(
-        _probing("echo", "priority", 16, max_weight=4.0, window_mix=0.1),
-        fallbacks=("documents", "recent"),
-        **_SERVING,
-    ),
-    "documents": replace(_probing("replay", "priority", 0, max_weight=8.0), **_SERVING),
-    "recent": replace(
-        _window(*(Options.model_fields[name].default for name in _COLUMNS)),
-        protected_share=0.5,
-        # Weights multiply and grow a heavy tail. This trades a little bias for it.
-        under_cap={"weight_temperature": 2.0},
-        window_may_shrink=True,
-    ),
-    "paper": _window("min_var_harmonic", "multinomial", "global", "all", 1, 0.5, 0, 0),
-    "topk_snapkv": _window("snapkv", "top_k", "head", 64, 5, 1.0, 0, THE_WINDOW),
-    "topk_tova": _window("tova", "top_k", "head", 1, 1, 0.5, 0, 1),
-    "topk_h2o": _window("h2o_mean", "top_k", "head", "all", 1, 0.5, 0, 0),
-    "topk_knorm": _window("knorm", "top_k", "head", 64, 1, 0.5, 0, 0),
-    "topk_streaming_llm": _window("streaming_llm", "top_k", "head", 64, 1, 0.5, 4, 0),
-    "topk_keydiff": _window("keydiff", "top_k", "head", 64, 1, 0.5, 0, 0),
-    "topk_kvzip": _probing("kvzip", "top_k", 0),
+PRESETS = {
+    "balanced": Preset(_ECHO, QUESTION, must_free_blocks=True, fallbacks=("documents", "recent")),
+    "documents": Preset(_REPLAY, QUESTION, must_free_blocks=True),
+    # Under a cap, weights multiply and grow a heavy tail. This trades a little bias for it.
+    "recent": Preset(_RECENT, under_cap={"weight_temperature": 2.0}, window_may_shrink=True),
+    "paper": Preset(_window("min_var_harmonic", "multinomial", "global", "all", 1, 0.5, 0, 0)),
+    "topk_snapkv": Preset(_window("snapkv", "top_k", "head", 64, 5, 1.0, 0, THE_WINDOW)),
+    "topk_tova": Preset(_window("tova", "top_k", "head", 1, 1, 0.5, 0, 1)),
+    "topk_h2o": Preset(_window("h2o_mean", "top_k", "head", "all", 1, 0.5, 0, 0)),
+    "topk_knorm": Preset(_window("knorm", "top_k", "head", 64, 1, 0.5, 0, 0)),
+    "topk_streaming_llm": Preset(_window("streaming_llm", "top_k", "head", 64, 1, 0.5, 4, 0)),
+    "topk_keydiff": Preset(_window("keydiff", "top_k", "head", 64, 1, 0.5, 0, 0)),
+    "topk_kvzip": Preset(_probing("kvzip", "top_k", 0)),
 }

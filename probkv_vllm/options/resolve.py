@@ -58,7 +58,7 @@ def resolve(
         except OptionError as error:
             if not (isinstance(error, CannotRunError) or (exact and options.probes)):
                 raise
-            obstacles.append(f"{'For exact prompt logprobs, ' if exact else ''}{error}")
+            obstacles.append(str(error))
     if not unattended or names_method(given(asked)):
         raise OptionError(obstacles[0])
     skipped = Reason(ReasonCode.UNSUITED_OPTION, " ".join(obstacles))
@@ -85,7 +85,7 @@ def _methods(
             rest = point | merge(default, asked, probes=False)
             if (named | rest).get("evict_at") == AUTO and not rest.get("segment"):
                 rest["evict_at"] = QUESTION
-            yield other, {"keep_prompt": capped} | rest
+            yield other, {"keep_prompt": capped} | rest | {"window_mix": 0.0}
 
 
 def _filled(preset: Preset, named: Overrides, server: Settings) -> Options:

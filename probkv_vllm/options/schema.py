@@ -42,17 +42,13 @@ def _installed(name: str) -> str:
     return name
 
 
-def _integers(least: int) -> Any:
-    return Field(ge=least, lt=2**63)
-
-
 # Each ends with the words that complete "It must be ...".
 _Number, _Percent = BeforeValidator(_not_boolean), BeforeValidator(_percent)
-Integer = Annotated[int, _integers(-(2**63)), _Number, "a 64-bit integer"]
-Count = Annotated[int, _integers(0), _Number, "an integer of at least 0"]
-Positive = Annotated[int, _integers(1), _Number, "an integer of at least 1"]
+Integer = Annotated[int, Field(ge=-(2**63), lt=2**63), _Number, "a 64-bit integer"]
+Count = Annotated[int, Field(ge=0, lt=2**63), _Number, "an integer of at least 0"]
+Positive = Annotated[int, Field(ge=1, lt=2**63), _Number, "an integer of at least 1"]
 Odd = Annotated[Positive, AfterValidator(_odd), "an odd integer of at least 1"]
-Cap = Annotated[int, _integers(LEAST_CAP), _Number, f"an integer of at least {LEAST_CAP}"]
+Cap = Annotated[int, Field(ge=LEAST_CAP, lt=2**63), _Number, f"an integer, at least {LEAST_CAP}"]
 Share = Annotated[float, Field(ge=0, le=1), _Number, _Percent, "from 0 to 1"]
 Ratio = Annotated[float, Field(ge=0, lt=1), _Number, _Percent, "at least 0 and below 1"]
 Weight = Annotated[float, Field(ge=1), _Number, "a finite number of at least 1"]
@@ -144,6 +140,7 @@ class Method(EvictionSpec):
 
     preset: Name = _option("balanced", "A bundle of the other options.")
     segment: Count = _option(0, "Evict each stretch of this many tokens by itself.")
+    max_protected: Share = _option(1.0, "The share of a budget that protection may take.")
     window: Window = _option(64, "How many of the last queries are scored.")
 
     @property

@@ -91,6 +91,10 @@ class ServerOptions(Settings):
                     if names and (ask := resolve(server, own, where, exact_prompt, admit)):
                         notes = (*ask.notes, Reason(ReasonCode.UNSUITED_OPTION, text))
                         return ask.model_copy(update={"notes": notes})
+            if default and not AMOUNTS & spelt_out(self, own, where).keys():
+                silent = resolve(self, None, where, exact_prompt, admit)
+                if silent and silent.skipped:  # The default's own amount is what cannot apply.
+                    return silent
             raise
 
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
 from probkv_vllm.options.errors import CannotRunError, DoesNotFitError
+from probkv_vllm.options.reasons import Reason
 from probkv_vllm.options.schema import MAX_GENERATED_WINDOW
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.plan import Plan
 from probkv_vllm.planning.planners import plan
+from probkv_vllm.planning.spans import meeting
 from probkv_vllm.proposals import Reads
 
 MAX_REPORTED_ENTRIES = 1_000_000
@@ -37,23 +39,28 @@ class Admission:
         """Or else the first of all. Shorter segments let a longer prompt through a small pool."""
         # Not even a replay's peak is more than a few times the request.
         room = self.blocks - self.server.engine.other_blocks(tokens + max_tokens)
-        for ask in asks if 4 * self.geometry.paged_blocks(0, tokens + max_tokens) > room else ():
+        for ask in (
+            asks
+            if asks[1:] and 4 * self.geometry.paged_blocks(0, tokens + max_tokens) > room
+            else ()
+        ):
             with suppress(OptionError):
                 if self._peak(self.plan(ask, tokens, max_tokens), max_tokens) <= self.blocks:
                     return ask
         return asks[0]
 
     def admit(self, ask: Ask, tokens: int, max_tokens: int, choices: int = 1) -> Ask:
-        """The server's default steps aside where a request's own wish is refused."""
+        """The server's default steps aside, and so does a request whose protection is too large."""
         try:
             if (planned := self.plan(ask, tokens, max_tokens)).evictions:
                 _check_media(planned, ask, self.server)
                 self._check_limits(planned, choices, max_tokens)
                 return ask
         except OptionError as error:
-            if not ask.by_default:
+            protects = isinstance(error, DoesNotFitError) and (ask.marked_spans or ask.role_spans)
+            if not (ask.by_default or protects):
                 raise
-            ask = ask.declined(str(error), error.code)
+            ask = ask.model_copy(update={"skipped": Reason(error.code, str(error))})
         self.admit_plain(tokens, max_tokens)
         return ask
 
@@ -81,8 +88,8 @@ class Admission:
             )
         if options.probes and not options.segment and covered > server.engine.longest_segment:
             raise OptionError(
-                f"{FIELD}.proposal {options.proposal} takes one segment of {covered} tokens only "
-                f"if a step holds it, and one holds {server.engine.longest_segment}."
+                f"{FIELD}.segment of 0, which exact prompt logprobs need, makes one segment of "
+                f"{covered} tokens, and {options.proposal} takes {server.engine.longest_segment}."
             )
         generated = max(last.point - max(last.scored_from, planned.prompt_tokens) for last in lasts)
         if generated > MAX_GENERATED_WINDOW:
@@ -126,7 +133,7 @@ def _check_media(planned: Plan, ask: Ask, server: ServerOptions) -> None:
         )
     for step in map(planned.echo_step, planned.evictions) if Reads.ECHO in reads else ():
         # An item is encoded whole, however little of it the step has.
-        items = [end - first for first, end in ask.media if first < step.stop and step.start < end]
+        items = [end - first for first, end in meeting(ask.media, step.start, step.stop)]
         if len(step) > engine.longest_segment or sum(items) > max([engine.encoder_tokens, *items]):
             raise CannotRunError(
                 f"{FIELD}: echo needs positions {step.start} to {step.stop} and all of their media "

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from probkv_vllm.options import FIELD, Ask, OptionError
 from probkv_vllm.options.ask import Spans
 from probkv_vllm.options.capabilities import Capabilities
-from probkv_vllm.options.reasons import Reason, ReasonCode
+from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.options.schema import AUTO, AUTO_TAIL, LEAST_EVICTED, QUESTION, QUESTION_TOKENS
 from probkv_vllm.planning.geometry import Geometry, ceil_div
 from probkv_vllm.planning.spans import count, merged, within
@@ -17,10 +17,7 @@ _GRID, _BUDGET_GRID, _LONG_PROMPT = 64, 256, 1024
 
 
 class Skip(Exception):
-    """Nothing is evicted from this prompt, unless a cap forces it."""
-
-    def __init__(self, code: ReasonCode, text: str) -> None:
-        self.reason = Reason(code, text)
+    """Nothing is evicted from this prompt, unless a cap forces it. It has a `Reason`'s fields."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class Extent:
         stops = Stops(ask.unbroken, size if engine.whole_blocks else 1)
         whole = max(options.evict_from, ask.system_tokens if options.keep_system else 0)
         start = ceil_div(whole, size) * size
-        point = stops.before(_point(ask, tokens, start))
+        point = stops.before(_point(ask, tokens, start, stops))
         return cls(ask, tokens, geometry, engine, stops, start, point)
 
     @property
@@ -93,7 +90,7 @@ class Extent:
             raise Skip(short, f"Only {covered} tokens could be evicted{kept}; it takes {least}.")
 
 
-def _point(ask: Ask, tokens: int, start: int) -> int:
+def _point(ask: Ask, tokens: int, start: int, stops: Stops) -> int:
     options, segment = ask.options, ask.options.segment
     if options.evict_after_message is not None:
         if ask.message_end is None:
@@ -106,7 +103,7 @@ def _point(ask: Ask, tokens: int, start: int) -> int:
         if not segment:  # One eviction reads the question too, and protects it.
             return tokens - 1
         grid = _BUDGET_GRID if options.budget and tokens >= _LONG_PROMPT else _GRID
-        point = max(tokens - QUESTION_TOKENS, 0) // grid * grid
+        point = stops.before(max(tokens - QUESTION_TOKENS, 0) // grid * grid)
         # A short last segment has too small a budget to keep a fact, so it stays whole.
         border = max(point // segment * segment, start)
         return min(border, point) if point - border < min(QUESTION_TOKENS, segment) else point

@@ -18,6 +18,7 @@ from probkv_vllm.planning.plan import Plan
 from probkv_vllm.planning.protection import Budget, budget_of
 from probkv_vllm.planning.rolling import rolling
 from probkv_vllm.planning.segments import in_segments
+from probkv_vllm.planning.spans import count
 
 _ANY_ENGINE = Capabilities()
 
@@ -38,7 +39,7 @@ def plan(
             return rolling(extent, nothing, max_tokens)
         return _up_to_the_point(extent, nothing)
     except Skip as skip:
-        return replace(nothing, skipped=skip.reason)
+        return replace(nothing, skipped=Reason(*skip.args))
 
 
 def _up_to_the_point(extent: Extent, nothing: Plan) -> Plan:
@@ -60,12 +61,12 @@ def _up_to_the_point(extent: Extent, nothing: Plan) -> Plan:
         at_point=last,
         covered=extent.point - extent.start,
         lasting=range(last.number + (extent.is_chosen or on_a_border)),
-        notes=nothing.notes + budget.notes,
+        notes=budget.notes + nothing.notes,
     )
 
 
 def once(extent: Extent, budget: Budget) -> Evictions:
-    start, point = extent.start, extent.point
-    size = sized(budget.options, extent.geometry, start, point, budget.keep, point - start)
+    start, point, keep = extent.start, extent.point, budget.share + count(budget.beside)
+    size = sized(budget.options, extent.geometry, start, point, keep, point - start)
     eviction = Eviction(0, start, **size, spec=budget.options.spec, protected=budget.protected)
     return Evictions((Series(eviction, 1),))

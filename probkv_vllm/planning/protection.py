@@ -4,15 +4,11 @@ from typing import NamedTuple
 
 from probkv_vllm.options import Ask, Options
 from probkv_vllm.options.ask import Spans
-from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.options.reasons import Reason, ReasonCode
 from probkv_vllm.planning.extent import Extent
 from probkv_vllm.planning.spans import count, merged, within
 
-RAISED = Reason(
-    ReasonCode.BUDGET_RAISED,
-    "The protected entries did not fit the budget, so they are kept beside it.",
-)
+RAISED = Reason(ReasonCode.BUDGET_RAISED, "Too much is protected, so it is kept beside the budget.")
 
 
 class Budget(NamedTuple):
@@ -24,27 +20,24 @@ class Budget(NamedTuple):
     """The entries that are kept beside the share, and not out of it."""
     notes: tuple[Reason, ...] = ()
 
-    @property
-    def keep(self) -> int:
-        return self.share + count(self.beside)
-
 
 def budget_of(extent: Extent) -> Budget:
     """What the `ratio` or the `budget` leaves a head."""
     ask, start, point = extent.ask, extent.start, extent.point
     beside, share = extent.exempt, extent.share(extent.exempt)
     protected = merged([*extent.roles(point), *beside])
-    if options := fitted(ask, share + count(beside) - count(protected)):
+    if options := fitted(ask, share, count(protected) - count(beside)):
         return Budget(options, share, protected, beside)
     beside = within(merged([*protected, *ends(ask.options, start, point)]), start, point)
     return Budget(ask.options, extent.share(beside), protected, beside, (RAISED,))
 
 
-def fitted(ask: Ask, room: int) -> Options | None:
-    """A preset's own ends shrink, `keep_last` first. None if named ones do not fit."""
-    if room < (named := named_ends(ask)):
+def fitted(ask: Ask, budget: int, by_message: int) -> Options | None:
+    """A preset's own ends shrink, `keep_last` first. None if the other protection does not fit."""
+    named, most = named_ends(ask), ask.options.max_protected
+    if by_message > most * budget or by_message + named > budget:
         return None
-    room, shrunk = max(int(room * PRESETS[ask.options.preset].protected_share) - named, 0), {}
+    room, shrunk = max(int((budget - by_message) * most) - named, 0), {}
     for name in ask.shrinkable:
         shrunk[name] = min(getattr(ask.options, name), room)
         room -= shrunk[name]
@@ -52,9 +45,8 @@ def fitted(ask: Ask, room: int) -> Options | None:
 
 
 def named_ends(ask: Ask) -> int:
-    return sum(
-        getattr(ask.options, name) for name in {"keep_first", "keep_last"} - {*ask.shrinkable}
-    )
+    named = {"keep_first", "keep_last"}.difference(ask.shrinkable)
+    return sum(getattr(ask.options, name) for name in named)
 
 
 def ends(options: Options, start: int, point: int) -> Spans:

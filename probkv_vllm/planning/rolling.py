@@ -22,15 +22,18 @@ def rolling(extent: Extent, nothing: Plan, max_tokens: int) -> Plan:
     if ask.options.ratio or ask.options.budget:
         with suppress(Skip):
             keep = extent.share(extent.exempt) + count(extent.exempt)
-    protected = _protected(extent, keep)
-    options, notes = fitted(ask, min(keep or evict_to, evict_to) - count(protected)), ask.notes
+    messages = within(merged([*extent.roles(tokens), *ask.marked_spans]), start, tokens)
+    protected, least = _with_the_end(extent, messages, keep), min(keep or evict_to, evict_to)
+    end = count(protected) - count(messages)
+    options, notes = fitted(ask, least - end, count(messages)), ask.notes
     if options is None:
-        options, notes = ask.options, (*notes, RAISED)
+        options, notes = ask.options, (RAISED, *notes)
         extra = count(protected) + min(options.keep_first + options.keep_last, tokens + max_tokens)
-        keep += extra if 0 < keep < extra else 0
-        cap, evict_to = (each + extra * (evict_to < extra) for each in (cap, evict_to))
+        keep += extra if keep else 0
+        if not fitted(ask, evict_to - end, count(messages)):
+            cap, evict_to = cap + extra, evict_to + extra
     whole = f", beside the first {start} that stay whole," if start else ""
-    under = f"The request's tokens{whole} did not pass max_entries ({cap})."
+    under = f"The request's tokens{whole} did not pass max_entries ({options.max_entries})."
     nothing = replace(nothing, skipped=Reason(ReasonCode.UNDER_CAP, under))
     # The last output token is never fed to the model, so nothing is evicted for its sake.
     raised = options.model_copy(update={"max_entries": cap, "evict_to": evict_to})
@@ -52,19 +55,16 @@ def rolling(extent: Extent, nothing: Plan, max_tokens: int) -> Plan:
     )
 
 
-def _protected(extent: Extent, keep: int) -> Spans:
-    """With the prompt's end, so that it outlives a long answer. A template may pad its start."""
-    ask, start, tokens = extent.ask, extent.start, extent.prompt_tokens
-    options, cap, evict_to = ask.options, ask.options.max_entries or 0, ask.options.evict_to or 0
-
-    def with_last(end: int) -> Spans:
-        spans = [*extent.roles(tokens), *ask.marked_spans, (tokens - end, tokens)]
-        return within(merged(spans), start, tokens)
-
+def _with_the_end(extent: Extent, messages: Spans, keep: int) -> Spans:
+    """Of the prompt, so that it outlives a long answer. A template may have padded its start."""
+    options, start, tokens = extent.ask.options, extent.start, extent.prompt_tokens
+    cap, room = options.max_entries or 0, (options.evict_to or 0) - named_ends(extent.ask)
+    prompt, question = (
+        within(merged([*messages, (tokens - end, tokens)]), start, tokens)
+        for end in (cap // 2, _question(options))
+    )
     keeps_prompt = options.keep_prompt and not keep and tokens - start <= cap
-    if keeps_prompt and count(with_last(cap // 2)) < evict_to - named_ends(ask):
-        return with_last(cap // 2)
-    return with_last(_question(options))
+    return prompt if keeps_prompt and count(prompt) <= room else question
 
 
 def _question(options: Options) -> int:

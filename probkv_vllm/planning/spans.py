@@ -7,10 +7,13 @@ from operator import itemgetter
 from probkv_vllm.options.ask import Spans
 
 
+def meeting(spans: Spans, first: int, end: int) -> Spans:
+    """Those that reach in between `first` and `end`, found without a look at the others."""
+    return spans[bisect_right(spans, first, key=itemgetter(1)) : bisect_left(spans, (end,))]
+
+
 def within(spans: Spans, first: int, end: int) -> Spans:
-    """The parts of `spans` from `first` up to `end`, found without a look at the others."""
-    low, high = bisect_right(spans, first, key=itemgetter(1)), bisect_left(spans, (end,))
-    cut = ((max(left, first), min(right, end)) for left, right in spans[low:high])
+    cut = ((max(left, first), min(right, end)) for left, right in meeting(spans, first, end))
     return tuple((left, right) for left, right in cut if left < right)
 
 

@@ -1,5 +1,6 @@
 """Where a step may end, and so where an eviction may fall."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 
 from probkv_vllm.options.ask import Spans
@@ -20,8 +21,9 @@ class Stops:
 
     def outside(self, position: int) -> int:
         """This position, or the start of the image that it would break."""
-        for first, end in reversed(self.unbroken):
-            position = first if first < position < end else position
+        index = bisect_left(self.unbroken, (position,))
+        while index and position < self.unbroken[index - 1][1]:
+            position, index = self.unbroken[index - 1][0], index - 1
         return position
 
     def after(self, position: int) -> int:

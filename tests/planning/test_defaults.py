@@ -56,6 +56,8 @@ class Case:
         draw, others = data.draw, st.lists(st.sampled_from(pairs), max_size=2).map(dict)
         with_amount = st.builds(dict.__or__, st.sampled_from(AMOUNTS), others)
         config = {"default": draw(st.none() | with_amount), "presets": {"own": draw(with_amount)}}
+        if pairs is PAIRS and draw(st.booleans()):
+            config["presets"]["recent"] = draw(st.sampled_from(AMOUNTS)) | {"preset": "recent"}
         self.value = draw(with_amount | others | st.sampled_from([None, {"preset": "own"}]))
         self.tokens, self.exact = draw(st.integers(100, 3000)), draw(st.booleans())
         spans = st.sampled_from([within(each, 0, self.tokens) for each in SPANS])

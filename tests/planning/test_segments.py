@@ -13,6 +13,7 @@ from probkv_vllm.options import OptionError, ServerOptions
 from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.planning.admission import Admission
 from probkv_vllm.planning.planners import plan
+from probkv_vllm.planning.spans import count
 from tests.planning.test_plan import SMOLLM, admit
 
 OPERATOR = ServerOptions.parse({"default": 0.75, "presets": {"tight": {"budget": 50}}})
@@ -150,6 +151,36 @@ def test_roles_that_do_not_fit_raise_the_budget_and_the_rest_keeps_its_share(val
 )
 def test_named_ends_that_do_not_fit_raise_the_budget(value, keep):
     assert planned(value, 1000).evictions[0].keep == keep
+
+
+@pytest.mark.parametrize(
+    ("value", "spans"),
+    [
+        ({"ratio": 0.75, "keep_roles": "user"}, "role_spans"),
+        ({"max_entries": 1024}, "marked_spans"),
+    ],
+)
+@given(protected=st.integers(1, 1000))
+def test_protection_leaves_the_rest_half_of_its_share(value, spans, protected):
+    last = planned(value, 3000, **{spans: ((0, protected),)}).evictions.series[-1].last
+    share = (768 - 128 if "max_entries" in value else (last.point - last.first) // 4) // 2
+    assert last.keep - count(last.protected) >= share - 1
+
+
+def test_protection_that_the_pool_cannot_hold_leaves_a_request_plain():
+    ask = OPERATOR.ask({"max_entries": 1024}).model_copy(update={"marked_spans": ((0, 1500),)})
+    assert Admission(OPERATOR, SMOLLM, 200).admit(ask, 3000, 50).skipped.code == "does_not_fit"
+
+
+def test_an_inherited_amount_that_cannot_apply_steps_aside():
+    server = ServerOptions.parse({"default": {"budget": 50}, "max_ratio": 0.9})
+    admission = Admission(server, SMOLLM, 1000)
+    ask = server.ask({"report": "heads"}, admit=lambda asks: admission.admit(asks[0], 3000, 50))
+    assert "max_ratio" in ask.skipped.text
+
+
+def test_an_image_does_not_leave_a_short_last_segment():
+    assert planned(0.75, 1500, unbroken=((1040, 1400),)).at_point.point == 1024
 
 
 def test_a_marked_message_takes_nothing_from_the_others():

@@ -151,4 +151,4 @@ def test_a_long_task_beside_a_tool_result_is_protected_and_not_refused(default_s
 
 def test_prompt_logprobs_that_rule_out_probes_make_the_default_step_aside(default_server):
     report = report_of(post(default_server, prompt=random_tokens(8000), prompt_logprobs=0))
-    assert not report["applied"] and "takes one segment" in report["reason"]
+    assert not report["applied"] and "prompt logprobs" in report["reason"]

@@ -13,6 +13,7 @@ _ADDED_OPTIONS: Json = {
     "keep_prompt": False,
     "keep_roles": [],
     "min_evictable_tokens": 0,
+    "max_protected": 1.0,
 }
 
 
