@@ -16,11 +16,12 @@ NOTE = (
 
 def test_a_ticket_number_just_past_a_border_comes_back(smollm_server):
     prose = (ROOT / "comparisons/passage.txt").read_text() * 2
-    ask = " My ticket number is 585498. Please confirm it. Yes, your ticket number is"
+    ask = " My ticket number is 585498. Please confirm it in your reply, and be brief."
+    ask += " Yes, your ticket number is"
     tokens = [
         smollm_server.post("/tokenize", {"prompt": each}).json()["tokens"] for each in (prose, ask)
     ]
-    prompt = tokens[0][:1010] + tokens[1]
+    prompt = tokens[0][:1020] + tokens[1]
 
     def recalls(compression):
         body = {"prompt": prompt, "max_tokens": 8, "kv_compression": compression}
