@@ -49,7 +49,8 @@ class Request:
 
     @classmethod
     def of(cls, number, tokens=100, geometry=GEOMETRY, spans=(), sums="uneven", **options):
-        ask = Ask(options=Options(**options), marked_spans=spans)
+        # Under this name, an eviction goes ahead even if it frees no block.
+        ask = Ask(options=Options(preset="paper", **options), marked_spans=spans)
         return cls(number, plan(ask, tokens + 1, 1, geometry), sums)
 
     @classmethod

@@ -126,7 +126,7 @@ def test_request_that_shares_part_of_a_chain_answers_as_from_cold(server, preset
 
 
 def test_tail_is_shared_by_compressed_requests_alone(server):
-    prompt, options = random_tokens(600, seed=79), {"ratio": 0.75, "evict_at": "auto", **ENTRIES}
+    prompt, options = random_tokens(600, seed=79), ENTRIES | {"ratio": 0.75, "evict_at": "auto"}
     first = server.generate(prompt, options)
     before = server.metric("vllm:prefix_cache_hits_total")
     second = server.generate(prompt, options)

@@ -133,8 +133,8 @@ def test_capped_chat_resumes_from_its_last_arena_before_the_question(start, dept
         chat = chat + client.output + random_tokens(60, seed=turn + 1)
 
 
-def test_choices_share_a_plan_and_wait_for_a_long_chain_cheaply(start, monkeypatch):
-    engine, looked_up, arena = start(400, 1), [], CacheKeys.arena
+def test_choices_share_a_plan_and_wait_for_a_long_chain_cheaply(start, depth, monkeypatch):
+    engine, looked_up, arena = start(400, depth), [], CacheKeys.arena
     monkeypatch.setattr(CacheKeys, "arena", lambda *args: looked_up.append(1) or arena(*args))
     value, segments = {"ratio": 0.75, "segment": 32, "evict_at": -1}, 30
     choices = [engine.add(random_tokens(32 * segments + 1), 2, value) for _ in range(10)]

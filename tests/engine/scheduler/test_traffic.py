@@ -54,7 +54,7 @@ DRAFTS = ["rejected draft", "accepted after an eviction", "padding"]
 # By model: the seeds to try, and what they must come upon.
 MODELS = {
     "full": (150, [*ALWAYS, *CHAINS, "replay"]),
-    "by priority": (40, ["preemption", "prefix hit", "preempted in the step that hashed it"]),
+    "by priority": (70, ["preemption", "prefix hit", "preempted in the step that hashed it"]),
     "recurrent window": (50, [*ALWAYS, "hit in a tail"]),
     "ngram images": (50, [*ALWAYS, *DRAFTS, "image"]),
     "eagle window unbroken images": (80, [*ALWAYS, *DRAFTS, "image"]),
