@@ -10,12 +10,14 @@ from probkv_vllm.tools.quality.tasks.prose import Perplexity
 
 LENGTHS = range(980, 1201, 16)
 REQUEST = "\n\nMy ticket number is {}. Please confirm it in your reply, and be brief."
-ANSWER_TOKENS = 32
+# Left to itself, a small model often talks about the prose instead, with any cache.
+ANSWER, ANSWER_TOKENS = "The ticket number that you gave me is", 16
 
 
 def prompt_of(client: Client, prose: list[int], ticket: int, length: int) -> list[int]:
     """A chat of exactly that many tokens, with the prose before the request."""
     chat = client.encode_chat([{"role": "user", "content": REQUEST.format(ticket)}])
+    chat += client.encode(ANSWER)
     empty = client.encode_chat([{"role": "user", "content": ""}])
     start = next(at for at, pair in enumerate(zip(chat, empty, strict=False)) if len({*pair}) > 1)
     return chat[:start] + prose[: length - len(chat)] + chat[start:]
@@ -25,14 +27,18 @@ def main() -> None:
     parser = new_parser(__doc__)
     parser.add_argument("text", type=Path, help="plain text, or articles in SQuAD's format")
     parser.add_argument("--skip", type=int, default=0, help="articles to leave out")
+    parser.add_argument("--documents", type=int, help="articles to use after those")
     parser.add_argument("--samples", type=int, default=3, help="at each length")
     parser.add_argument("--points", nargs="*", type=int, default=[-1], help="other evict_at")
     args = parser.parse_args()
     sides: dict[str, Compression] = {"plain": False, "0.75": {"ratio": 0.75}}
     sides |= {f"0.75 up to {at}": {"ratio": 0.75, "evict_at": at} for at in args.points}
-    text, random = Perplexity(path=args.text, skip=args.skip).text, Random(0)
+    text, random = (
+        Perplexity(path=args.text, skip=args.skip, documents=args.documents).text,
+        Random(0),
+    )
     totals: Counter[str] = Counter()
-    with connect(args, "bfloat16", LENGTHS.stop + ANSWER_TOKENS, 2) as client:
+    with connect(args, "float32", LENGTHS.stop + ANSWER_TOKENS, 2) as client:
         for length in LENGTHS:
             found = Counter(dict.fromkeys(sides, 0))
             for _ in range(args.samples):
