@@ -5,6 +5,7 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from probkv_vllm.tools.journal import JournalFormat, Line, Settings
+from probkv_vllm.tools.migration import migrate_answer
 
 FILE_NAME = "answers.jsonl"
 PLAIN, RERUN = "plain", "plain again"
@@ -47,4 +48,4 @@ class Answer(Line):
         return bool(self.report and self.report["applied"])
 
 
-ANSWERS = JournalFormat(Header, Answer)
+ANSWERS = JournalFormat(Header, Answer, migrate_answer)

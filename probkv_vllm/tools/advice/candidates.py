@@ -32,8 +32,9 @@ class Candidate:
     @classmethod
     def on(cls, client: Client, trial: Trial) -> "Candidate":
         """The segment depends on the server's flags, so the default names the one measured."""
+        options = _alone(trial.options) | {"evict_at": -1}  # The point is the default's to choose.
         try:
-            probe = client.generate(client.encode("a b"), _alone(trial.options), max_tokens=1)
+            probe = client.generate(client.encode("a b"), options, max_tokens=1)
         except Refusal as error:
             raise CommandError(f"{trial}: {error}") from None
         resolved = require_report(probe.report)["options"]

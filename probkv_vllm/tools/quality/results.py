@@ -6,8 +6,8 @@ from pydantic import Field
 
 from probkv_vllm.tools.journal import JournalFormat, Line, Settings
 from probkv_vllm.tools.methods import Amount
+from probkv_vllm.tools.migration import migrate_result
 from probkv_vllm.tools.quality.cases import Placement
-from probkv_vllm.tools.quality.migration import migrate
 from probkv_vllm.tools.quality.scoring import Metric
 
 FILE_NAME = "results.jsonl"
@@ -54,4 +54,4 @@ class Result(Line):
         return *self.prompt, self.question, self.method, self.amount
 
 
-RESULTS = JournalFormat(Header, Result, migrate)
+RESULTS = JournalFormat(Header, Result, migrate_result)

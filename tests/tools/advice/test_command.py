@@ -1,5 +1,6 @@
 import json
 import random
+import re
 import shutil
 from html.parser import HTMLParser
 
@@ -104,6 +105,17 @@ def test_a_torn_run_resumes_and_another_tolerance_replays_nothing(default_server
     assert len(ANSWERS.read(path)[1]) == 24 * 3
     assert advice(copy)["outcomes"] == before["outcomes"]
     assert "Compression does not pay here" in shown.out
+
+
+def test_answers_saved_before_two_options_were_added_still_open(default_server, copy, capsys):
+    path, before = copy / "answers.jsonl", advice(copy)
+    older, removed = re.subn(
+        r',"(min_evictable_tokens|max_protected)":[\d.]+', "", path.read_text()
+    )
+    path.write_text(older)
+    assert removed and advise(default_server, copy) == 0
+    assert "1 of 25 requests to replay" in capsys.readouterr().err
+    assert advice(copy)["outcomes"] == before["outcomes"]
 
 
 @pytest.mark.parametrize(
