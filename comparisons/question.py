@@ -11,7 +11,7 @@ from probkv_vllm.tools.quality.tasks.prose import Perplexity
 LENGTHS = range(980, 1201, 16)
 REQUEST = "\n\nMy ticket number is {}. Please confirm it in your reply, and be brief."
 # Left to itself, a small model often talks about the prose instead, with any cache.
-ANSWER, ANSWER_TOKENS = "The ticket number that you gave me is", 16
+ANSWER, ANSWER_TOKENS = "Your ticket number:", 8
 
 
 def prompt_of(client: Client, prose: list[int], ticket: int, length: int) -> list[int]:
@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("text", type=Path, help="plain text, or articles in SQuAD's format")
     parser.add_argument("--skip", type=int, default=0, help="articles to leave out")
     parser.add_argument("--documents", type=int, help="articles to use after those")
-    parser.add_argument("--samples", type=int, default=3, help="at each length")
+    parser.add_argument("--samples", type=int, default=3, help="texts, each cut to every length")
     parser.add_argument("--points", nargs="*", type=int, default=[-1], help="other evict_at")
     args = parser.parse_args()
     sides: dict[str, Compression] = {"plain": False, "0.75": {"ratio": 0.75}}
@@ -38,19 +38,20 @@ def main() -> None:
         Random(0),
     )
     totals: Counter[str] = Counter()
-    with connect(args, "float32", LENGTHS.stop + ANSWER_TOKENS, 2) as client:
-        for length in LENGTHS:
-            found = Counter(dict.fromkeys(sides, 0))
-            for _ in range(args.samples):
-                prose = client.encode(text[random.randrange(len(text) - 8000) :][:8000])
+    with connect(args, "float32", LENGTHS.stop + ANSWER_TOKENS, 6) as client:
+        for _ in range(args.samples):
+            prose = client.encode(text[random.randrange(len(text) - 8000) :][:8000])
+            missed: dict[str, list[int]] = {name: [] for name in sides}
+            for length in LENGTHS:
                 ticket = random.randrange(10**5, 10**6)
                 prompt = prompt_of(client, prose, ticket, length)
                 for name, compression in sides.items():
-                    answer = client.generate(prompt, compression, ANSWER_TOKENS)
-                    found[name] += str(ticket) in answer.text
-            totals.update(found)
-            print(f"{length} tokens, of {args.samples}: {dict(found)}", flush=True)
-    print(f"In all, of {args.samples * len(LENGTHS)}: {dict(totals)}")
+                    if str(ticket) in client.generate(prompt, compression, ANSWER_TOKENS).text:
+                        totals[name] += 1
+                    else:
+                        missed[name].append(length)
+            print(f"Missed at these lengths: {missed}", flush=True)
+    print(f"Found, of {args.samples * len(LENGTHS)}: {dict(totals)}")
 
 
 if __name__ == "__main__":
