@@ -90,8 +90,9 @@ class _Pool:
         written = json.dumps(self.server.presets[preset] if preset else self.server.default)
         try:
             ask = self.server.ask(None, preset)
+            ask = ask and ask.model_copy(update={"role_spans": ()})
             planned = ask and plan(ask, self.tokens, 1, self.geometry, self.server.engine)
-        except OptionError:  # It needs a chat, or leaves the amount to the request.
+        except OptionError:  # It names a message, or leaves the amount to the request.
             return written
         if not planned:
             return f"{written}, which is no compression"
