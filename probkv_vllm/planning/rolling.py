@@ -58,7 +58,7 @@ def rolling(extent: Extent, nothing: Plan, max_tokens: int) -> Plan:
 def _with_the_end(extent: Extent, messages: Spans, keep: int) -> Spans:
     """Of the prompt, so that it outlives a long answer. A template may have padded its start."""
     options, start, tokens = extent.ask.options, extent.start, extent.prompt_tokens
-    cap, room = options.max_entries or 0, (options.evict_to or 0) - named_ends(extent.ask)
+    cap, room = options.max_entries or 0, (options.evict_to or 0) - max(named_ends(extent.ask), 1)
     prompt, question = (
         within(merged([*messages, (tokens - end, tokens)]), start, tokens)
         for end in (cap // 2, _question(options))

@@ -225,3 +225,8 @@ def test_what_the_engine_has_no_room_for_is_refused(value, complaint):
 def test_default_segment_shrinks_for_a_prompt_that_would_not_fit(prompt, segment):
     fits = partial(Admission(OPERATOR, SMOLLM, 76).first_that_fits, tokens=prompt, max_tokens=1)
     assert OPERATOR.ask({"ratio": 0.75, "evict_at": -1}, admit=fits).options.segment == segment
+
+
+def test_a_prompt_that_would_take_all_that_a_cap_leaves_is_not_kept():
+    value = {"max_entries": 128, "evict_to": 64, "evict_at": -1}
+    assert planned(value, 100, 200).evictions[0].protected == ()

@@ -145,7 +145,7 @@ AGENT = [
 
 
 @pytest.mark.parametrize(
-    "options", [{"ratio": 0.8}, {"ratio": 0.8, "preset": "recent"}, {"max_entries": 128}], ids=str
+    "options", [{"ratio": 0.8}, {"ratio": 0.8, "preset": "recent"}, {"max_entries": 192}], ids=str
 )
 def test_messages_of_a_protected_role_are_kept_at_weight_one_within_the_budget(server, options):
     options |= {"keep_first": 0, "keep_last": 0, "evict_at": -1, "report": "entries"}
