@@ -23,7 +23,7 @@ TAIL, ARENA = [9, 2, 11, 4, 7, 12, 1], [10, 3, 8, 5, 6]
 
 def evict(capacity=None, **options):
     """Evict 100 tokens to 40. Returns what was packed, and the pool before and after."""
-    options = Options(budget=40, proposal="knorm", **options)
+    options = Options(budget=40, proposal="knorm", max_protected=0.5, **options)
     planned = plan(Ask(options=options), 101, 1, GEOMETRY)
     eviction = replace(planned.evictions[0], capacity=capacity or planned.evictions[0].capacity)
     before = torch.full((13, GEOMETRY.slots_per_block, 64), torch.nan)

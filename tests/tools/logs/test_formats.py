@@ -220,7 +220,8 @@ def test_a_translated_chat_has_as_many_tokens_as_on_its_own_route(read, server, 
     (request,), _ = read(AGENTS[route])
     usage = server.post(route, AGENTS[route] | {"model": server.model}).json()["usage"]
     tokens = Client(server.url).encode_chat(request.messages, request.fields["tools"])
-    assert len(tokens) == usage["input_tokens"] + (usage.get("cache_read_input_tokens") or 0)
+    parts = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
+    assert len(tokens) == sum(usage.get(part) or 0 for part in parts)
 
 
 def test_thinking_and_the_choice_of_tool_carry_over(read):
