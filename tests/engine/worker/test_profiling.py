@@ -18,7 +18,7 @@ from probkv_vllm.protocol.scratch import most_columns
 GEOMETRY = Geometry(layers=2, kv_heads=2, head_size=32, block_size=16, itemsize=4, model_kv_heads=2)
 
 
-def test_profile_is_followed_by_a_replay_and_the_largest_evictions(tiny_llama, caplog):
+def test_profile_is_followed_by_a_replay_and_the_largest_evictions(tiny_llama, caplog, monkeypatch):
     config = EngineArgs(
         model=tiny_llama,
         attention_backend="probkv",
@@ -45,6 +45,8 @@ def test_profile_is_followed_by_a_replay_and_the_largest_evictions(tiny_llama, c
     compat.around_profile_run(
         runner, lambda: set_aside(runner, GEOMETRY, torch.zeros(4, 32), True, evict)
     )
+    # Once anything in this process has set up vLLM's logging, its records stop short of the root.
+    monkeypatch.setattr(logging.getLogger("vllm"), "propagate", True)
     with caplog.at_level(logging.INFO, "vllm.probkv"):
         runner.profile_run()
     assert events == [
