@@ -13,11 +13,13 @@ _SCRIPTS = ("Han", "Hiragana", "Katakana", "Thai", "Lao", "Khmer", "Myanmar", "T
 _UNSPACED = "".join(rf"\p{{{script}}}" for script in _SCRIPTS)
 _WORD = regex.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]+")
 _ARTICLES = ("a", "an", "the")
+_VALUE = regex.compile(r"\w+(?:[-/]\w+|,\d{3}(?!\d)|\.\d+)*")
 
 
 class Metric(StrEnum):
     RECALL = "recall"
     MATCH = "match"
+    EXACT = "exact"
     F1 = "f1"
     KL = "kl"
     PERPLEXITY = "perplexity"
@@ -43,6 +45,25 @@ def match(answer: str, expected: Sequence[str]) -> float:
     return float(recall(answer, expected) > 0)
 
 
+def exact(answer: str, expected: Sequence[str]) -> float:
+    """Whether the first value in the answer is an expected one, whole.
+
+    A value is a word with a digit or, where a name is expected, a word with a capital.
+    """
+
+    def is_first(value: str) -> bool:
+        mark = r"\d" if regex.search(r"\d", value) else r"^\p{Lu}"
+        given = [word for word in _values(answer) if regex.search(mark, word)]
+        return given[:1] == _values(value)
+
+    return float(any(map(is_first, expected)))
+
+
+def _values(text: str) -> list[str]:
+    """`$3,450.00` and `3450` are the same value."""
+    return [word.replace(",", "").removesuffix(".00") for word in _VALUE.findall(text)]
+
+
 def token_f1(answer: str, expected: Sequence[str]) -> float:
     """SQuAD's and LongBench's score: the overlap of words with the nearest expected answer."""
     return max(_f1(_counted(answer), _counted(item)) for item in expected)
@@ -65,5 +86,6 @@ def _f1(given: Counter[str], wanted: Counter[str]) -> float:
 GRADERS: dict[Metric, Callable[[str, Sequence[str]], float]] = {
     Metric.RECALL: recall,
     Metric.MATCH: match,
+    Metric.EXACT: exact,
     Metric.F1: token_f1,
 }

@@ -9,7 +9,7 @@ from probkv_vllm.options.errors import nearest
 from probkv_vllm.options.parse import canonical
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.methods import split_settings
-from probkv_vllm.tools.quality.tasks import benchmarks, files, prose, ruler
+from probkv_vllm.tools.quality.tasks import benchmarks, files, prose, ruler, values
 from probkv_vllm.tools.quality.tasks.base import Task
 
 RULER: dict[str, type[Task]] = {
@@ -20,6 +20,12 @@ RULER: dict[str, type[Task]] = {
     "common_words": ruler.CommonWords,
     "frequent_words": ruler.FrequentWords,
 }
+VALUES: dict[str, type[Task]] = {
+    "csv": values.Csv,
+    "json": values.JsonFields,
+    "chat": values.Chat,
+    "narrative": values.Narrative,
+}
 FROM_FILES: dict[str, type[Task]] = {
     "squad": files.Squad,
     "longbench": benchmarks.LongBench,
@@ -28,7 +34,7 @@ FROM_FILES: dict[str, type[Task]] = {
     "perplexity": prose.Perplexity,
     "facts": prose.Facts,
 }
-KINDS = RULER | FROM_FILES
+KINDS = RULER | VALUES | FROM_FILES
 
 
 def parse_tasks(specs: Sequence[str]) -> dict[str, Task]:
