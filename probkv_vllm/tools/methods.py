@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from probkv_vllm.options import OptionError
-from probkv_vllm.options.parse import canonical, parse
+from probkv_vllm.options.parse import UNSET, canonical, parse
+from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.tools.errors import CommandError
 
 # The options that say how much to evict. Methods are compared where the first one given is equal.
@@ -35,17 +36,30 @@ class Trial:
         return f"{self.method} at {self.amount}"
 
 
+class DefaultRatios(list[str]):
+    """Ratios that the user did not ask for, so that a preset's own comes first."""
+
+
 def trials(methods: Sequence[str], ratios: Sequence[str]) -> list[Trial]:
-    """Each method at each ratio, or just once if it names its own amount."""
+    """Each method at each ratio, or just once if it names its own amount.
+
+    A preset's own ratio counts as named unless the user asked for ratios.
+    """
+    asked = bool(ratios) and not isinstance(ratios, DefaultRatios)
     amounts = [_parsed({"ratio": ratio}, "--ratios") for ratio in split_commas(ratios)]
     found = {}
     for spec in methods:
         own = _options(spec)
+        if not asked and not own.keys() & AMOUNTS:
+            own |= _preset_ratio(own["preset"])
         for amount in [{}] if own.keys() & AMOUNTS else amounts:
             options = own | amount
             if options.get("ratio") == 0:
                 raise CommandError("leave out the ratio 0: the full cache is always measured.")
-            trial = Trial(_name(options), _amount(options), options)
+            chosen = _amount(options)
+            if options[chosen.option] == UNSET:
+                raise CommandError(f"in {spec!r}, {chosen.option} needs a number; got {UNSET}.")
+            trial = Trial(_name(options), chosen, options)
             found[trial.method, trial.amount] = trial
     return list(found.values())
 
@@ -88,6 +102,11 @@ def _options(spec: str) -> dict[str, Any]:
     for name in settings.keys() & _SET_BY_THE_TOOL:
         raise CommandError(f"in {spec!r}, leave out {name}: the command sets it.")
     return _parsed({"preset": preset, **settings}, preset)
+
+
+def _preset_ratio(name: str) -> dict[str, Any]:
+    values = PRESETS[name].values if name in PRESETS else {}
+    return {"ratio": values["ratio"]} if "ratio" in values else {}
 
 
 def _parsed(given: dict[str, str], where: str) -> dict[str, Any]:

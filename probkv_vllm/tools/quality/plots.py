@@ -15,6 +15,7 @@ from probkv_vllm.tools.quality.summary import Section, Summary
 # A field of `Row`, which also names the file, and what it is.
 _QUANTITIES = {
     "score": "score",
+    "facts_kept": "share of the full cache's facts kept",
     "win_score": "win score",
     "kl": "KL from the full cache (nats)",
 }

@@ -55,6 +55,12 @@ class Row:
     kl_multiple: Estimate | None
     mean_kl: Estimate
     """The arithmetic mean, in which the prompts that go wrong count most. `kl` is geometric."""
+    memory_ratio: float | None
+    """The reports' blocks after eviction, over their blocks before."""
+    facts_kept: Estimate | None
+    """Of the exact values that the full cache gets right, the share that the method does too."""
+    facts: tuple[int, int] | None
+    """The counts behind that share: kept, and of how many."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +158,10 @@ def _row(
         return intervals.geometric_mean(_observe(contests, lambda c: of(c, method) / of(c, other)))
 
     entrants = contests[0].results
-    reports = (contest.results[method].report or {} for contest in contests)
+    reports = [contest.results[method].report or {} for contest in contests]
+    before = sum(report.get("blocks_before", 0) for report in reports)
+    after = sum(report.get("blocks_after", 0) for report in reports)
+    facts = _facts(method, contests)
     ratios = [report["ratio"] for report in reports if "ratio" in report]
     wins = _observe(contests, lambda contest: contest.wins(method))
     divergences = _observe(contests, lambda contest: contest.kl(method))
@@ -170,7 +179,19 @@ def _row(
         kl=intervals.geometric_mean(divergences),
         kl_multiple=multiple(Contest.kl, baseline) if has_baseline else None,
         mean_kl=intervals.mean(divergences, (0, math.inf)),
+        memory_ratio=after / before if before else None,
+        facts_kept=intervals.share(facts) if facts else None,
+        facts=(sum(fact.value == 1 for fact in facts), len(facts)) if facts else None,
     )
+
+
+def _facts(method: str, contests: list[Contest]) -> list[Observation]:
+    """Unweighted, so that the share is the quotient of the counts shown beside it."""
+    return [
+        Observation(each.score(method), (each.full.task, each.full.document))
+        for each in contests
+        if each.full.metric == Metric.EXACT and each.score(FULL) == 1
+    ]
 
 
 def _score(method: str, contests: list[Contest]) -> Estimate | None:

@@ -18,7 +18,9 @@ def _table(section: Section, baseline: str) -> Table:
         "at": lambda row: str(row.amount),
         "prompts": lambda row: str(row.prompts),
         "achieved ratio (sd)": _achieved,
+        "memory ratio": lambda row: "" if row.memory_ratio is None else f"{row.memory_ratio:.3f}",
         "score": lambda row: _shown(row.score, ".2f"),
+        "facts kept": _facts_kept,
         "× full": lambda row: _shown(row.score_multiple, ".3f"),
         "win score": lambda row: _shown(row.win_score, ".2f"),
         "KL": lambda row: _shown(row.kl, ".2g"),
@@ -38,6 +40,13 @@ def _achieved(row: Row) -> str:
     if row.ratio is None:
         return ""
     return f"{row.ratio:.4f}" + ("" if row.ratio_sd is None else f" ({row.ratio_sd:.4f})")
+
+
+def _facts_kept(row: Row) -> str:
+    if row.facts is None:
+        return ""
+    kept, total = row.facts
+    return f"{_shown(row.facts_kept, '.2f')} ({kept} of {total})"
 
 
 def _shown(estimate: Estimate | None, style: str) -> str:

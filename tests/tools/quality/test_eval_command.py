@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from probkv_vllm.cli import main
+from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.tools import arguments
 from probkv_vllm.tools.client import Client
 from probkv_vllm.tools.quality.cases import prepare
@@ -13,6 +14,7 @@ from probkv_vllm.tools.quality.results import FULL, RESULTS
 from probkv_vllm.tools.quality.tasks import parse_tasks
 
 NEEDLE = ["--tasks", "needle,length=200,answer_tokens=3", "--samples", "1", "--ratios", "0.5"]
+NEEDLE += ["--methods", "balanced", "topk_snapkv"]
 TEXT = "Tides follow the moon, and the harbour empties twice a day. " * 3
 # What commit 6fe102a wrote for NEEDLE on the tiny Qwen3, when `balanced` was what is now `recent`.
 RELEASED = Path(__file__).parent / "released"
@@ -119,6 +121,8 @@ def test_a_released_run_gives_its_summary_again(tmp_path, no_plots):
     then, now = (json.loads((each / "summary.json").read_text()) for each in (RELEASED, tmp_path))
     for section in now["sections"]:
         for row in section["rows"]:
+            assert 0.5 < row.pop("memory_ratio") < 0.6
+            assert (row.pop("facts"), row.pop("facts_kept")) == (None, None)
             del row["mean_kl"]
     assert now == then
 
@@ -197,10 +201,31 @@ def test_a_text_s_facts_are_asked_of_one_packed_cache(server, tmp_path, no_plots
     assert 2 * 1400 < computed < 2 * 1500 + 12 * 120
 
 
+def test_compact_runs_at_its_own_ratio_and_its_bits_save_memory(server, tmp_path, no_plots):
+    flags = ["--tasks", "csv,length=600,questions=1,answer_tokens=2", "--samples", 1]
+    flags += ["--methods", "compact", "compact,bits=unset", "documents,bits=4,ratio=0.75"]
+    assert evaluate(server, tmp_path, *flags, "--question", "after") == 0
+    (section,) = json.loads((tmp_path / "summary.json").read_text())["sections"]
+    compact, unquantised, documents = section["rows"]
+    own = ["ratio", PRESETS["compact"].values["ratio"]]
+    assert compact["amount"] == unquantised["amount"] == own
+    assert documents["memory_ratio"] < compact["memory_ratio"] < unquantised["memory_ratio"] / 2
+
+
+def test_a_chat_s_turns_are_compressed_and_its_questions_are_not(server):
+    client = Client(server.url)
+    cases = prepare(client, parse_tasks(["chat,length=900,questions=2"]), 1, ["after"], seed=100)
+    (context,) = {client.decode(case.prompt[: case.eviction_points["after"]]) for case in cases}
+    assert context.count("<|im_start|>assistant") > 1
+    for case in cases:
+        assert case.expected[0] in context
+        assert client.decode(case.prompt[case.eviction_points["after"] :]).startswith("What is")
+
+
 def test_changed_data_is_not_mixed_in(server, tmp_path, capsys, no_plots):
     for text, status in ((TEXT, 0), (TEXT.upper(), 1)):
         task = prompts_task(tmp_path, text)
-        assert evaluate(server, tmp_path, "--tasks", task, "--ratios", "0.5") == status
+        assert evaluate(server, tmp_path, *NEEDLE, "--tasks", task) == status
     assert "has other prompts" in capsys.readouterr().err
 
 

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from probkv_vllm.cli import main
+from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.tools.quality.shading import pieces
 
 PROMPT = "<script>alert('&amp;')</script> Café, 北京 🙂 {x} \ufffd.\n" + "And so on. " * 12
@@ -42,6 +43,16 @@ def test_the_page_shows_the_prompt_as_text_shaded_by_what_was_kept(server, tmp_p
     (report,) = saved["reports"].values()
     assert report["positions"][0][0][:4] == [0, 1, 2, 3]
     assert report["tokens"] == len(saved["prompt"]) - 1
+
+
+def test_compact_is_shown_at_its_own_ratio_with_its_memory(server, tmp_path, capsys):
+    flags = ["--prompt", PROMPT * 3, "--methods", "compact", "documents,bits=4"]
+    assert main(["inspect", "--url", server.url, "--output", str(tmp_path), *flags]) == 0
+    reports = json.loads((tmp_path / "inspect.json").read_text())["reports"].values()
+    chosen = [(report["options"]["ratio"], report["options"]["bits"]) for report in reports]
+    assert chosen == [(PRESETS["compact"].values["ratio"], 4), (0.75, 4)]
+    shown = re.search("memory ratio(.*)", capsys.readouterr().out)[1].split()
+    assert shown == [f"{report['memory_ratio']:.3f}" for report in reports]
 
 
 def test_a_prompt_that_is_not_compressed_is_an_error(server, tmp_path, capsys):

@@ -64,6 +64,8 @@ def test_the_first_release_s_results_open_whole_and_with_every_option():
             saved, options = line["report"].pop("options"), read["report"].pop("options")
             assert saved.items() <= options.items()
             assert options.keys() == Options.model_fields.keys()
+            blocks = line["report"]["blocks_after"] / line["report"]["blocks_before"]
+            assert read["report"].pop("memory_ratio") == blocks
         assert read == line | {"metric_version": 1}
 
 

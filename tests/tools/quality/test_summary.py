@@ -87,6 +87,36 @@ def drawn(monkeypatch):
     return found
 
 
+def test_facts_kept_are_counted_among_those_that_the_full_cache_gets(tmp_path, drawn, capsys):
+    results = contest("codes", 0, {"a": 0}) + contest("json", 0, {"a": 1}, metric="exact")
+    for sample, (full, packed) in enumerate([(1, 1), (1, 1), (1, 0), (0, 1), (0, 0)]):
+        results += contest("csv", sample, {"a": packed}, metric="exact")
+        results[-2].score = full
+    summary = summarize("model", results)
+    rows = [section.rows[0] for section in summary.sections]
+    assert [row.facts for row in rows] == [None, (1, 1), (2, 3), (3, 4)]
+    assert rows[-1].facts_kept.value == 0.75
+    present(summary, tmp_path)
+    assert re.search(r"0\.67 \[.*\] \(2 of 3\)", capsys.readouterr().out)
+    assert len(drawn["facts_kept"]) == 3
+
+
+def test_no_facts_are_kept_or_lost_where_the_full_cache_gets_none():
+    full, packed = contest("csv", 0, {"a": 1}, metric="exact")
+    full.score = 0
+    (row,) = summarize("model", [full, packed]).sections[0].rows
+    assert (row.facts, row.facts_kept) == (None, None)
+
+
+def test_the_memory_ratio_is_of_all_the_prompts_blocks(tmp_path, drawn, capsys):
+    results = []
+    for sample, (before, after) in enumerate([(10, 5), (90, 12)]):
+        results += contest("t", sample, {"a": 1})
+        results[-1].report |= {"blocks_before": before, "blocks_after": after}
+    present(summarize("model", results), tmp_path)
+    assert re.search(r"memory ratio.* 0\.170 ", capsys.readouterr().out, re.DOTALL)
+
+
 def test_names_stay_text_in_markdown(tmp_path, drawn):
     name = r"a|b <img src=x> *c* _d_ `e` [f](g) &lt; \| ~~h~~ #"
     results = contest(name, 0, {name: 1}) + contest(name, 1, {name: None})

@@ -8,6 +8,7 @@ from typing import get_args
 
 from probkv_vllm.tools import arguments, progress
 from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.methods import DefaultRatios
 from probkv_vllm.tools.quality import divergence
 from probkv_vllm.tools.quality.cases import Case, Placement, prepare
 from probkv_vllm.tools.quality.commands.summarize import present
@@ -30,6 +31,8 @@ settings:
   documents      how many to use after those
   fill           set a shorter article among the others, up to this many tokens
   scored         the tokens scored at a stretch's end (default: half of it)
+
+Without --ratios, compact runs once, at its own ratio.
 """
 
 
@@ -44,7 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TASK",
         help="see below; with any settings: needle,length=4096 (default: ruler, the first six)",
     )
-    arguments.add_methods(parser, ["balanced", "topk_snapkv"], ["0.5", "0.75", "0.9"])
+    ratios = DefaultRatios(["0.5", "0.75", "0.9"])
+    arguments.add_methods(parser, ["compact", "balanced", "topk_snapkv"], ratios)
     parser.add_argument(
         "--samples", type=int, default=20, metavar="N", help="contexts a task (default: 20)"
     )

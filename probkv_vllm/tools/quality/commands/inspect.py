@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from probkv_vllm.tools import arguments, figures
 from probkv_vllm.tools.client import Client, Json, Refusal, require_report
 from probkv_vllm.tools.errors import CommandError
-from probkv_vllm.tools.methods import Trial
+from probkv_vllm.tools.methods import DefaultRatios, Trial
 from probkv_vllm.tools.quality import shading
 from probkv_vllm.tools.tables import Table
 
@@ -39,7 +39,8 @@ class Inspection:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_server(parser)
     arguments.add_prompt(parser)
-    arguments.add_methods(parser, ["paper", "balanced"], ["0.75"])
+    arguments.add_methods(parser, ["compact", "paper", "balanced"], DefaultRatios(["0.75"]))
+    parser.epilog = f"Without --ratios, compact runs at its own ratio. {parser.epilog}"
     arguments.add_output(parser, "probkv-inspect")
 
 
@@ -87,9 +88,11 @@ def _save(inspections: list[Inspection], model: str, prompt: list[int], path: Pa
 
 def _table(inspections: list[Inspection]) -> Table:
     layers = range(len(inspections[0].ratios))
-    columns = {"layer": [*map(str, layers), "all"]}
+    columns = {"layer": [*map(str, layers), "all", "memory ratio"]}
     for each in inspections:
-        columns[each.name] = [f"{x:.3f}" for x in (*each.ratios.mean(1), each.report["ratio"])]
+        memory = each.report["blocks_after"] / each.report["blocks_before"]
+        ratios = (*each.ratios.mean(1), each.report["ratio"], memory)
+        columns[each.name] = [f"{ratio:.3f}" for ratio in ratios]
     return Table("Achieved ratio", columns)
 
 
