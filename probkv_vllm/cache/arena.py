@@ -9,7 +9,7 @@ from torch import Tensor
 
 from probkv_vllm.cache.download import Download
 from probkv_vllm.kernels.layout import Pool
-from probkv_vllm.planning.geometry import POSITION_BITS, Geometry
+from probkv_vllm.planning.geometry import POSITION_BITS
 from probkv_vllm.protocol.orders import Evict
 
 _COUNT_BITS = 64 - POSITION_BITS
@@ -22,19 +22,14 @@ def upload(data: Any, device: torch.device) -> Tensor:
 
 
 def origins_of(positions: Tensor, counts: Tensor) -> Tensor:
-    """Both in one int64. The count's 40 bits hold the multinomial sampler's 1e12 draws."""
+    """Both in one int64. The count's 40 bits hold the multinomial sampler's 1e12 draws. Any
+    other sampler's count is 1, and so its origins fit a quantised arena's int32."""
     return counts << POSITION_BITS | positions
 
 
 def positions_and_counts(origins: Any) -> tuple[Any, Any]:
     """From a tensor or an array."""
     return origins & (2**POSITION_BITS - 1), origins >> POSITION_BITS & (2**_COUNT_BITS - 1)
-
-
-def slots_of(blocks: Tensor, index: Tensor, geometry: Geometry) -> Tensor:
-    """The pool's slots for indices into the arena that `blocks` make."""
-    per_block = geometry.packed_per_block
-    return blocks[index // per_block] * geometry.slots_per_block + index % per_block
 
 
 class Held(NamedTuple):
@@ -52,6 +47,7 @@ class Arena:
 
     blocks: Tensor  # [blocks] int64
     lengths: Tensor  # [layers, heads] int64
+    bits: int | None
     keep: int  # a head's entries, on average
     longest: int  # over every rank, so that all of them pad alike
     sent: tuple[Download, int] | None = None
@@ -74,14 +70,15 @@ class Arena:
         offsets, lengths = self.runs[layers, :, :, None].unbind(2)
         in_run = torch.arange(self.longest, device=lengths.device) - (self.longest - lengths)
         padding = in_run < 0
-        slots = slots_of(self.blocks, (offsets + in_run).masked_fill(padding, 0), pool.geometry)
-        at = (slots // pool.geometry.slots_per_block, slots % pool.geometry.slots_per_block)
-        positions, counts = positions_and_counts(pool.origins[at])
+        stored = pool.bookkeeping(self.bits)
+        slots = stored.slots(self.blocks, (offsets + in_run).masked_fill(padding, 0))
+        at = stored.places(slots)
+        positions, counts = positions_and_counts(stored.origins[at].long())
         return Held(
             slots.masked_fill(padding, -1),
             positions.masked_fill(padding, -1),
             counts,
-            pool.log_weights[at].masked_fill(padding, 0),
+            stored.log_weights[at].float().masked_fill(padding, 0),
         )
 
 

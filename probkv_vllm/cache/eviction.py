@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from probkv_vllm.cache import lockstep
-from probkv_vllm.cache.arena import Arena, Held, origins_of, slots_of, upload
+from probkv_vllm.cache.arena import Arena, Held, origins_of, upload
+from probkv_vllm.cache.packers import Copier, Quantiser
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.estimator.samplers import Sample
 from probkv_vllm.estimator.selection import select
@@ -39,24 +40,32 @@ class Evictor:
     def _proposal(self) -> Proposal:
         return installed()[self.order.eviction.spec.proposal]
 
+    @property
+    def _packer(self) -> Copier:
+        if self.order.eviction.spec.bits:
+            return Quantiser(self.pool, self.kernels, self.old.longest if self.old else 0)
+        return Copier(self.pool, self.kernels)
+
     def run(self) -> tuple[Arena, ArenaSummary]:
-        geometry, capacity = self.pool.geometry, self.order.eviction.capacity
+        geometry, eviction = self.pool.geometry, self.order.eviction
         blocks = upload(self.order.arena_blocks, self.pool.entries.device)
         for attempt in count():
             lengths, draws = self._pack(blocks, attempt)
             # Only a multinomial draw can overflow, about once in a billion, and then all ranks
             # redraw together.
             everywhere = self.shard.gather(lengths).cpu()
-            if everywhere.unflatten(1, (-1, geometry.kv_heads)).sum((0, 2)).max() <= capacity:
+            by_rank = everywhere.unflatten(1, (-1, geometry.kv_heads)).sum((0, 2))
+            if by_rank.max() <= eviction.capacity:
                 break
         ms = set(self.shard.gather(torch.cat(draws)[None])[0].tolist()) if draws else set()
-        arena = Arena(blocks, lengths, self.order.eviction.keep, int(everywhere.max()))
+        arena = Arena(blocks, lengths, eviction.spec.bits, eviction.keep, int(everywhere.max()))
         kept_per_head = everywhere[:, :: self.shard.copies].tolist()
         samples = int(ms.pop()) if len(ms) == 1 else None
         return arena, ArenaSummary(kept_per_head, samples, failure=self.failure)
 
     def _pack(self, blocks: Tensor, attempt: int) -> tuple[Tensor, list[Tensor]]:
         eviction = self.order.eviction
+        stored = self.pool.bookkeeping(eviction.spec.bits)
         lengths, draws, filled = [], [], blocks.new_zeros(())
         for layers in self._slabs():
             held = self._held(layers)
@@ -64,9 +73,9 @@ class Evictor:
             kept = sample.kept
             index = filled + kept.flatten().cumsum(0).view_as(kept) - 1
             dropped = ~kept | (index >= eviction.capacity)
-            targets = slots_of(blocks, index.masked_fill_(dropped, 0), self.pool.geometry)
-            self.kernels.pack(
-                self.pool,
+            targets = stored.slots(blocks, index.masked_fill_(dropped, 0))
+            self._packer.pack(
+                layers.start,
                 held.slots,
                 targets.masked_fill_(dropped, -1),
                 (held.log_weights + sample.log_weights).clamp_(max=eviction.spec.max_log_weight),
@@ -114,7 +123,7 @@ class Evictor:
 
     def _choose(self, held: Held, layers: slice, attempt: int) -> Sample:
         eviction = self.order.eviction
-        key_norms, value_norms = self.kernels.norms(self.pool, held.slots)
+        key_norms, value_norms = self._packer.norms(layers.start, held.slots)
         if self.pool.scales is not None:
             key_norms *= self.pool.scales[layers, 0, None, None]
             value_norms *= self.pool.scales[layers, 1, None, None]
@@ -171,10 +180,9 @@ class Evictor:
             return torch.zeros_like(candidates.key_norms)
 
     def _keys_and_values(self, layer: int, slots: Tensor) -> Iterator[Tensor | None]:
-        halves = self.pool.entries.flatten(0, 1).chunk(2, -1)
         for half, which in enumerate((Reads.KEYS, Reads.VALUES)):
             if which not in self._proposal.reads:
                 yield None
                 continue
-            found = halves[half][slots.clamp(min=0)].float().masked_fill_(slots[..., None] < 0, 0)
+            found = self._packer.vectors(layer, slots, half)
             yield found if self.pool.scales is None else found.mul_(self.pool.scales[layer, half])

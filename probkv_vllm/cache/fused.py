@@ -26,7 +26,7 @@ _WIDEST_POOLING = 127
 _RECENT = EvictionSpec()
 _ANY_VALUE = (
     "scope", "window_mix", "pooling_mix", "keep_first", "keep_last", "seed",
-    "weight_temperature", "max_weight", "correction",
+    "weight_temperature", "max_weight", "correction", "bits",
 )  # fmt: skip
 # The values that the kernels take, by field. A spec with any other field goes through torch.
 _TAKES: dict[str, Callable[[EvictionSpec], bool]] = {
@@ -96,7 +96,8 @@ class FusedEvictor:
         def arena(row: int) -> Arena:
             task, eviction = pieces[row].task, evictions[row].order.eviction
             at_most = min(task.keep * task.pool_heads, eviction.point - eviction.first)
-            return Arena(parts[3 * row], results[row], task.keep, at_most, (download, row))
+            bits = eviction.spec.bits
+            return Arena(parts[3 * row], results[row], bits, task.keep, at_most, (download, row))
 
         return [(arena(row), partial(summary, row)) for row in range(len(evictions))]
 
@@ -110,7 +111,8 @@ class FusedEvictor:
                 Link(arena.lengths.data_ptr(), arena.blocks.data_ptr(), len(arena.blocks))
                 for arena in added
             ]
-            chains.append(Chain(state, *hole, len(earlier), blocks, first_link, len(links)))
+            kept = len(earlier), blocks
+            chains.append(Chain(state, *hole, bool(added[0].bits), *kept, first_link, len(links)))
             blocks += sum(link.block_count for link in links[first_link:])
             if len(earlier + added) > self._most_segments or blocks > self._most_blocks:
                 raise ValueError(f"A chain of {blocks} blocks does not fit the tables.")
@@ -138,6 +140,7 @@ class FusedEvictor:
             state=covered.state if covered.old else 0,
             tail_start=eviction.tail_start,
             tail=tail,
+            quantised=bool(spec.bits),
             keep=min(eviction.keep, entries),
             keep_first=spec.keep_first,
             keep_last=spec.keep_last,

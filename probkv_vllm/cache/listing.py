@@ -16,10 +16,12 @@ from probkv_vllm.protocol.answers import Entries
 def list_entries(chain: list[Arena], pool: Pool, shard: Shard) -> Callable[[], Entries]:
     """The whole model's. The blocks are read now, and the host waits only when it asks."""
     geometry, blocks = pool.geometry, torch.cat([arena.blocks for arena in chain])
+    origins, log_weights, _ = pool.bookkeeping(chain[0].bits)
+    per_block = origins.shape[1]
     stored = (
         torch.stack([arena.lengths for arena in chain]),
-        pool.origins[blocks],
-        pool.log_weights[blocks],
+        origins[blocks].long(),
+        log_weights[blocks].float(),
     )
     download = Download(
         *(shard.whole_model(each.view(1, 1, -1))[0].contiguous() for each in stored)
@@ -29,7 +31,7 @@ def list_entries(chain: list[Arena], pool: Pool, shard: Shard) -> Callable[[], E
     def entries() -> Entries:
         lengths, origins, log_weights = download.wait()
         lengths = lengths.reshape(len(lengths), len(chain), geometry.heads)
-        ends = lengths.cumsum(-1) + geometry.packed_per_block * np.array(first_blocks)[:, None]
+        ends = lengths.cumsum(-1) + per_block * np.array(first_blocks)[:, None]
         layers = [
             [
                 (rank, _runs(ends[rank, :, head], lengths[rank, :, head]))

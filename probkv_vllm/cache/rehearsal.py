@@ -31,7 +31,7 @@ def rehearse(
         2, geometry.slots_per_block, 2 * geometry.head_size, dtype=pool_dtype
     )
     pool, tail_blocks = Pool.over(entries, geometry), [0] * geometry.paged_blocks(0, tokens)
-    tables = ArenaTables.empty(2, geometry.packed_blocks(tokens * geometry.heads), geometry, device)
+    tables = ArenaTables.empty(2, geometry.exact.blocks(tokens * geometry.heads), geometry, device)
 
     # Attention keeps the scratch memory of its first call.
     rows = ([0, 1], [1], [[0]], [0])
@@ -41,10 +41,10 @@ def rehearse(
         batch = Batch(starts, lengths, table, states, tables, decodes, max_query_len=1)
         attend(pool, 0, query, batch, logits, torch.empty_like(query))
 
-    for sampler in ("priority", "multinomial"):
+    for sampler, bits in (("priority", None), ("multinomial", None), ("priority", 4)):
         store = ArenaStore(tables, kernels, shard)
         # A low ratio keeps the most, and so takes the most memory.
-        options = options.model_copy(update={"ratio": 0.01, "sampler": sampler})
+        options = options.model_copy(update={"ratio": 0.01, "sampler": sampler, "bits": bits})
         (eviction,) = plan(Ask(options=options), tokens + 1, 1, geometry).evictions
         row = ScoredRow("", Score(eviction, tokens), 0, range(1))
         store.begin_scoring([row], 1)[0].sums.fill_(1)

@@ -66,7 +66,8 @@ class ArenaStore:
         lengths = upload(np.ascontiguousarray(kept[:, :, self._shard.heads]), self._device)
         blocks = upload(np.concatenate(ids), self._device).split([len(own) for own in ids])
         means, longest = kept.mean((1, 2)).round().astype(int), kept.max((1, 2))
-        arenas = map(Arena, blocks, lengths, means.tolist(), longest.tolist())
+        bits = (order.eviction.spec.bits for order in orders.values() for _ in order.arenas)
+        arenas = map(Arena, blocks, lengths, bits, means.tolist(), longest.tolist())
         added = {
             request: (
                 list(islice(arenas, len(order.arenas))),
@@ -153,7 +154,7 @@ class ArenaStore:
             return answers
         for state, (hole, earlier, arenas) in publications.items():
             chain = [(arena.blocks, arena.lengths) for arena in earlier + arenas]
-            self._tables.publish(state, hole, chain, pool.geometry)
+            self._tables.publish(state, hole, chain, pool.geometry, arenas[0].bits)
         return answers
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from probkv_vllm.checks.heads import (
     STALE_BLOCK,
     Head,
+    basis_of,
     blank_pool,
     blocks_of,
     chain_of,
@@ -20,6 +21,7 @@ from probkv_vllm.checks.heads import (
     sharing,
     store_packed,
     store_paged,
+    with_codes,
 )
 from probkv_vllm.checks.rows import Row, Shape, adapted, awkward_rows
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Logits, Pool, Probing, Scoring
@@ -62,20 +64,26 @@ def build(
     for r, row in enumerate(rows):
         if row.shares:
             pairs = zip(heads[r], heads[row.shares[0]], strict=True)
-            heads[r] = [sharing(own, other, row.shares[1]) for own, other in pairs]
+            heads[r] = [sharing(own, other, row.shares[1], row.hole[0]) for own, other in pairs]
+    for r, row in enumerate(rows):
+        if row.bits:
+            bases = basis_of(geometry)[filled_layer(geometry)]
+            heads[r] = [with_codes(head, row.hole[0], bases[h]) for h, head in enumerate(heads[r])]
 
     width = max(ceil_div(row.length, shape.block_size) for row in rows)
-    chains = [chain_of(own, geometry) for own in heads]
-    arena_width = max(sum(blocks_of(lengths, geometry) for lengths in chain) for chain in chains)
-    arena_blocks = sum(blocks_of(lengths, geometry) for chain in chains for lengths in chain)
+    chains = [chain_of(heads[r], geometry, row.bits) for r, row in enumerate(rows)]
+    sizes = [
+        sum(blocks_of(lengths, geometry, row.bits) for lengths in chains[r])
+        for r, row in enumerate(rows)
+    ]
     paged = (paged_positions(row, shape.block_size, shape.window) for row in rows)
     pages = sum(len((positions[seen] // shape.block_size).unique()) for positions, seen in paged)
-    blocks = 1 + pages + arena_blocks
+    blocks = 1 + pages + sum(sizes)
     free = iter((1 + torch.randperm(blocks - 1, generator=random)).tolist())
     pool = blank_pool(geometry, blocks, stored, "cpu")
     table = torch.full((len(rows), width + 3), STALE_BLOCK, dtype=torch.int32)
     segments = max(map(len, chains))
-    packed = ArenaTables.empty(len(rows) + 1, arena_width, geometry, torch.device(device), segments)
+    packed = ArenaTables.empty(len(rows) + 1, max(sizes), geometry, torch.device(device), segments)
     states = [len(rows) - r if row.hole[1] else 0 for r, row in enumerate(rows)]
     arenas = {}
     for r, row in enumerate(rows):
@@ -86,7 +94,7 @@ def build(
                 other, count = row.shares
                 arenas[r][:count] = arenas[other][:count]
             on_device = [(own.to(device), lengths.to(device)) for own, lengths in arenas[r]]
-            packed.publish(states[r], row.hole, on_device, geometry)
+            packed.publish(states[r], row.hole, on_device, geometry, row.bits)
 
     def integers(values: Sequence[object]) -> Tensor:
         return torch.tensor(values, dtype=torch.int32, device=device)

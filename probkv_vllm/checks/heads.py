@@ -9,6 +9,7 @@ from torch import Tensor
 
 from probkv_vllm.checks.rows import Row
 from probkv_vllm.kernels.layout import Pool
+from probkv_vllm.kernels.quantising import Codes, decode, encode
 from probkv_vllm.planning.geometry import Geometry
 
 STALE_BLOCK = 0  # Nobody owns it, and every table entry that must not be read names it.
@@ -24,6 +25,7 @@ class Head:
     values: Tensor  # [entries, head_size]
     log_weights: Tensor  # [entries]
     runs: list[int]  # how many of the entries each arena holds
+    codes: Codes | None = None  # of those, if they are quantised
 
     @property
     def packed(self) -> int:
@@ -45,7 +47,17 @@ def blank_pool(
 
 def pool_of(entries: Tensor, geometry: Geometry) -> Pool:
     turns = (torch.arange(geometry.layers) - filled_layer(geometry)) % len(FP8_SCALES)
-    return Pool.over(entries, geometry, torch.tensor(FP8_SCALES)[turns].to(entries.device))
+    scales, basis = torch.tensor(FP8_SCALES)[turns], basis_of(geometry)
+    return Pool.over(entries, geometry, scales.to(entries.device), basis.to(entries.device))
+
+
+def basis_of(geometry: Geometry) -> Tensor:
+    size, random = (
+        (geometry.layers, geometry.kv_heads, geometry.head_size),
+        torch.Generator().manual_seed(0),
+    )
+    scales = torch.randint(-1, 2, size, generator=random).exp2()
+    return torch.stack((scales, torch.randn(size, generator=random) / 2), 2)
 
 
 def random_head(
@@ -64,11 +76,21 @@ def random_head(
     return Head(keys.to(dtype), values.to(dtype), log_weights, _divide(run, row.segments, random))
 
 
-def sharing(head: Head, other: Head, arenas: int) -> Head:
-    """With the other's first runs before its own. Neither may have entries before its hole."""
+def with_codes(head: Head, start: int, basis: Tensor) -> Head:
+    """With its packed entries, from `start` on, quantised: it then holds what their codes say."""
+    entries, log_weights = torch.cat((head.keys.float(), head.values.float()), 1), head.log_weights
+    packed = slice(start, start + head.packed)
+    codes = encode(entries[packed], basis)
+    entries[packed] = decode(codes, basis)
+    keys, values = entries.chunk(2, 1)
+    return Head(keys, values, log_weights.half().float(), head.runs, codes)
+
+
+def sharing(head: Head, other: Head, arenas: int, start: int) -> Head:
+    """With the other's first runs before its own. The holes of both begin at `start`."""
     runs = other.runs[:arenas]
     keys, values, log_weights = (
-        torch.cat([getattr(other, name)[: sum(runs)], getattr(head, name)])
+        torch.cat([getattr(other, name)[: start + sum(runs)], getattr(head, name)[start:]])
         for name in ("keys", "values", "log_weights")
     )
     return Head(keys, values, log_weights, runs + head.runs)
@@ -83,20 +105,20 @@ def _divide(entries: int, segments: int, random: torch.Generator) -> list[int]:
     return ends.diff(prepend=ends.new_zeros(1)).tolist()
 
 
-def chain_of(heads: list[Head], geometry: Geometry) -> Tensor:  # [segments, layers, kv_heads]
-    """The lengths of all runs. Those of the other layers are never filled."""
+def chain_of(heads: list[Head], geometry: Geometry, bits: int | None) -> Tensor:
+    """The runs' lengths, [segments, layers, kv_heads]. The other layers' are never filled."""
     layer = filled_layer(geometry)
     lengths = torch.ones(len(heads[0].runs), geometry.layers, len(heads), dtype=torch.int64)
     lengths[:, layer] = torch.tensor([head.runs for head in heads]).T
     if layer:  # It starts near a block's end, so that even short runs cross a border.
-        lengths[:, 0, 0] += geometry.packed_per_block - 2 - layer * len(heads)
+        lengths[:, 0, 0] += geometry.arena_format(bits).per_block - 2 - layer * len(heads)
     return lengths
 
 
-def blocks_of(lengths: Tensor, geometry: Geometry) -> int:
+def blocks_of(lengths: Tensor, geometry: Geometry, bits: int | None) -> int:
     """An arena is allocated before its lengths are known, so it may have a block to spare."""
     entries = int(lengths.sum())
-    return geometry.packed_blocks(entries) + entries % 2
+    return geometry.arena_format(bits).blocks(entries) + entries % 2
 
 
 def paged_positions(row: Row, block_size: int, window: int) -> tuple[Tensor, Tensor]:
@@ -117,21 +139,27 @@ def store_paged(
         entries = torch.cat([head.keys, head.values], dim=1)
         slots = (layer * len(heads) + h) * block_size + positions % block_size
         paged = torch.cat([entries[:start], entries[start + head.packed :]])
-        pool.entries[table[positions // block_size], slots] = paged[seen]
+        pool.entries[table[positions // block_size], slots] = paged[seen].to(pool.entries)
 
 
 def store_packed(
     pool: Pool, chain: Tensor, row: Row, heads: list[Head], free: Iterator[int]
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Fill each arena, and yield its blocks and lengths."""
-    per_block, layer = pool.geometry.packed_per_block, filled_layer(pool.geometry)
+    stored, layer = pool.bookkeeping(row.bits), filled_layer(pool.geometry)
     for segment, lengths in enumerate(chain):
-        blocks = torch.tensor([*islice(free, blocks_of(lengths, pool.geometry))], dtype=torch.int64)
+        count = blocks_of(lengths, pool.geometry, row.bits)
+        blocks = torch.tensor([*islice(free, count)], dtype=torch.int64)
         for h, head in enumerate(heads):
             in_run = torch.arange(head.runs[segment])
             indices = lengths[:layer].sum() + lengths[layer, :h].sum() + in_run
-            where = blocks[indices // per_block], indices % per_block
-            run = row.hole[0] + sum(head.runs[:segment]) + in_run
-            pool.entries[where] = torch.cat([head.keys[run], head.values[run]], dim=1)
-            pool.log_weights[where] = head.log_weights[run]
+            where = stored.places(stored.slots(blocks, indices))
+            packed = sum(head.runs[:segment]) + in_run
+            run = row.hole[0] + packed
+            if head.codes:
+                for field, codes in zip(pool.codes, head.codes, strict=True):
+                    field[where] = codes[packed]
+            else:
+                pool.entries[where] = torch.cat([head.keys[run], head.values[run]], dim=1)
+            stored.log_weights[where] = head.log_weights[run].to(stored.log_weights)
         yield blocks, lengths

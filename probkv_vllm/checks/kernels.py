@@ -94,7 +94,9 @@ def check_score(kernels: Kernels, case: Case) -> Result:
             attention = attention_map(**_operands(case, r, tokens, h), window=case.logits.window)
             sums = (weights @ attention.mean(1))[-(head.packed + tail) :]
             exact[case.layer, h, tail_column - head.packed : tail_column + tail] = sums
-    return _compare(scoring.sums, exact, SCORE_TOLERANCE)
+    # On a GPU, a rotated query is rounded to its type again.
+    rounding = TOLERANCES[case.query.dtype] * any(row.bits for row in case.rows)
+    return _compare(scoring.sums, exact, max(SCORE_TOLERANCE, rounding))
 
 
 def check_probe(kernels: Kernels, case: Case, maximum: bool = False) -> Result:
@@ -135,14 +137,14 @@ def check_pack(kernels: Kernels, case: Case) -> Result:
     geometry, device = case.pool.geometry, case.query.device
     sources = _filled_slots(case.pool)
     dtype = case.pool.entries.dtype
-    arena = blank_pool(geometry, geometry.packed_blocks(sources.numel()), dtype, device)
-    found, exact = (
+    arena = blank_pool(geometry, geometry.exact.blocks(sources.numel()), dtype, device)
+    found, wanted = (
         Pool.over(torch.cat([case.pool.entries, arena.entries]), geometry) for _ in range(2)
     )
     random = torch.Generator().manual_seed(0)
     indices = torch.randperm(sources.numel(), generator=random).to(device).view_as(sources)
-    blocks = len(case.pool.entries) + indices // geometry.packed_per_block
-    offsets = indices % geometry.packed_per_block
+    blocks = len(case.pool.entries) + indices // geometry.exact.per_block
+    offsets = indices % geometry.exact.per_block
     live = indices % 5 != 0
     targets = torch.where(live, blocks * geometry.slots_per_block + offsets, -1)
     log_weights = torch.randn(sources.shape, generator=random).to(device)
@@ -150,10 +152,10 @@ def check_pack(kernels: Kernels, case: Case) -> Result:
     kernels.pack(found, sources, targets, log_weights, origins)
 
     where = blocks[live], offsets[live]
-    exact.entries[where] = case.pool.entries.flatten(0, 1)[sources[live]]
-    exact.log_weights[where] = log_weights[live]
-    exact.origins[where] = origins[live]
-    return _compare_bytes(found, exact)
+    wanted.entries[where] = case.pool.entries.flatten(0, 1)[sources[live]]
+    wanted.exact.log_weights[where] = log_weights[live]
+    wanted.exact.origins[where] = origins[live]
+    return _compare_bytes(found, wanted)
 
 
 CHECKS: dict[str, Callable[[Kernels, Case], Result]] = {
@@ -211,7 +213,7 @@ def _outputs(case: Case, rows: range) -> tuple[Tensor, Tensor]:
 def _filled_slots(pool: Pool) -> Tensor:  # [3, at most 50]
     """Slots that hold entries, from all over the pool."""
     filled = pool.entries.float().isfinite().all(-1)
-    filled[:, pool.geometry.packed_per_block :] = False  # Bookkeeping can pass for an entry.
+    filled[:, pool.geometry.exact.per_block :] = False  # Bookkeeping can pass for an entry.
     slots = filled.flatten().nonzero()[:, 0]
     order = torch.randperm(len(slots), generator=torch.Generator().manual_seed(0))
     return slots[order[: min(150, len(slots) // 3 * 3)]].view(3, -1)

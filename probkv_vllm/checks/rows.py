@@ -1,5 +1,6 @@
 """What a case asks of the kernels: a layer's shape, and the rows of a step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -55,6 +56,7 @@ class Row:
     probed: Probed | None = None
     shares: tuple[int, int] | None = None  # an earlier row, and its first arenas, before these
     spans: tuple[tuple[int, int], ...] = ()
+    bits: int | None = None
 
     @property
     def tail_start(self) -> int:
@@ -127,12 +129,24 @@ def awkward_rows(block: int) -> list[Row]:
     ]  # fmt: skip
 
 
+def quantised(rows: Sequence[Row], block_size: int = 16) -> list[Row]:
+    """With every arena quantised, and so with a block before it that stays whole."""
+    return [_after_a_block(row, block_size) if row.hole[1] else row for row in rows]
+
+
+def _after_a_block(row: Row, size: int) -> Row:
+    probed = row.probed and Probed(row.probed.probes, *(each + size for each in row.probed[1:]))
+    hole = row.hole[0] + size, row.hole[1] + size
+    return replace(row, length=row.length + size, hole=hole, probed=probed, bits=4)
+
+
 def adapted(row: Row, shape: Shape, decoding: bool) -> Row:
     """The row as a layer of this shape could meet it."""
     start, end = row.hole
     row = replace(row, hole=(start - start % shape.block_size, end))
     if shape.window:
         row = replace(row, hole=(0, 0), runs=(0,), segments=1, probed=None, shares=None)
+        row = replace(row, bits=None)
     if decoding and row.queries:
         return replace(row, queries=1 + shape.drafts, length=row.length + shape.drafts)
     if shape.images and row.queries > 1:

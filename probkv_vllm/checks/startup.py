@@ -22,7 +22,7 @@ from probkv_vllm.checks.kernels import (
     check_write,
     only,
 )
-from probkv_vllm.checks.rows import PLAIN_ROWS, Row, Shape, echo
+from probkv_vllm.checks.rows import PLAIN_ROWS, Row, Shape, echo, quantised
 from probkv_vllm.kernels import Kernels
 from probkv_vllm.planning.geometry import ceil_div
 
@@ -48,7 +48,7 @@ def checks_of(
     triton: bool,
     plain_prefill: Callable[..., None] | None = None,
 ) -> Iterator[Check]:
-    rows = _rows(use.shape.block_size)
+    rows = _rows(use.shape.block_size, use.compresses)
     case = build(use.shape, use.dtype, device, rows)
     attention = _divided if triton else lambda case: kernels
     yield "write", partial(check_write, kernels, case)
@@ -71,6 +71,7 @@ def _compression(use: Use, kernels: Kernels, case: Case, triton: bool) -> Iterat
     for rotary in use.rotaries:
         yield "probe with a rotation", partial(check_probe, kernels, with_rotary(case, *rotary))
     yield "evict", partial(check_eviction, kernels, case.pool, fused=False)
+    yield "quantise", partial(check_eviction, kernels, case.pool, fused=False, bits=4)
     if triton:
         from probkv_vllm.checks.decodes import check_decode_scoring
 
@@ -78,20 +79,21 @@ def _compression(use: Use, kernels: Kernels, case: Case, triton: bool) -> Iterat
         decodes = replace(case, scoring=replace(case.scoring, tasks=tasks))
         yield "score, after the decodes", partial(check_decode_scoring, decodes)
         yield "evict, fused", partial(check_eviction, kernels, case.pool, fused=True)
+        yield "quantise, fused", partial(check_eviction, kernels, case.pool, fused=True, bits=4)
 
 
-def _rows(block_size: int) -> list[Row]:
-    """Plain, packed and sharing; and however long a block is, a tail that crosses a border."""
+def _rows(block_size: int, compresses: bool) -> list[Row]:
+    """Plain, packed and sharing, in each format. At any block size, a tail crosses a border."""
     border = block_size * ceil_div(128, block_size)
-    return [
-        Row(1, 70, scored=1),
-        Row(1, border + 9, (0, border - 13), (150, 7), scored=1, segments=2),
-        Row(1, border - 5, (0, border - 13), segments=0, shares=(1, 2)),
-        Row(0, 0),
-        Row(19, 30, scored=9, probed=echo(11, 30)),
-        Row(21, border + 10, (0, border - 11), (60, 0, 17), scored=5,
-            probed=echo(border - 11, border + 10)),
-    ]  # fmt: skip
+    hole = 0, border - 13
+    leader = Row(1, border + 9, hole, (150, 7), scored=1, segments=2)
+    follower = Row(1, border - 5, hole, segments=0, shares=(1, 2))
+    prefill = Row(21, border + 8, hole, (60, 0, 17), scored=5, probed=echo(hole[1], border + 8))
+    decodes, prefills = [Row(1, 70, scored=1), leader, follower], [prefill]
+    if compresses:
+        decodes += quantised([leader, replace(follower, shares=(3, 2))], block_size)
+        prefills += quantised(prefills, block_size)
+    return [*decodes, Row(0, 0), Row(19, 30, scored=9, probed=echo(11, 30)), *prefills]
 
 
 def _divided(case: Case) -> Kernels:

@@ -12,7 +12,10 @@ A plain request has an empty hole and no runs. A *slot* is a row of the flattene
 - Packed, a request's blocks form a *chain* of arenas, one for each segment. In every arena each
   (layer, head) owns a run, which may be empty and crosses block borders freely. The kernels see
   a head's runs as one sequence. Index a of the chain is in block
-  `arenas[state, a // packed_per_block]`, at slot `a % packed_per_block` of it.
+  `arenas[state, a // per_block]`, at offset `a % per_block` of it.
+- All arenas of a chain have one format, which sets `per_block`. In an *exact* one, the offset is a
+  slot of the block. A *quantised* one holds codes, which `quantising.py` describes, and numbers
+  its slots apart from the pool's. Its hole never starts before `SINKS`.
 
 Any slot that a request does not own may hold NaN, and a slot number may pass 2^31.
 """
@@ -26,44 +29,87 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from probkv_vllm.planning.geometry import Geometry, ceil_div
+from probkv_vllm.kernels.quantising import Codes
+from probkv_vllm.planning.geometry import ArenaFormat, Geometry, ceil_div
 
 SINKS = 4  # A head's first entries, which draw attention whatever they hold.
 
 
+class Bookkeeping(NamedTuple):
+    """Of the arenas in one format, as [blocks, entries in a block], with rows a block apart."""
+
+    origins: Tensor
+    log_weights: Tensor
+    slots_per_block: int
+
+    def slots(self, blocks: Tensor, index: Tensor) -> Tensor:
+        """For indices into the arena that `blocks` make."""
+        per_block = self.origins.shape[1]
+        return blocks[index // per_block] * self.slots_per_block + index % per_block
+
+    def places(self, slots: Tensor) -> tuple[Tensor, Tensor]:
+        return slots // self.slots_per_block, slots % self.slots_per_block
+
+
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Three views of vLLM's memory. The last two mean something only in an arena's blocks.
+    """Views of vLLM's memory. Those of a format mean something only in its arenas' blocks.
 
     The entries have the queries' type, or are float8_e4m3fn or float8_e5m2. A key or a value is
-    then the stored numbers times its layer's scale. In Triton, e4m3 needs NVIDIA's compute
-    capability 8.9 or later.
+    then the stored numbers times its layer's scale, and it is the stored numbers that an arena
+    quantises. In Triton, e4m3 needs NVIDIA's compute capability 8.9 or later.
     """
 
     geometry: Geometry
     entries: Tensor  # [blocks, slots_per_block, 2 * head_size], contiguous: a key, then its value
-    origins: Tensor  # [blocks, packed_per_block] int64, rows a block apart
-    log_weights: Tensor  # [blocks, packed_per_block] float32, rows a block apart
-    scales: Tensor | None = None  # [layers, 2] float32, of keys and of values; only for fp8
+    exact: Bookkeeping
+    quantised: Bookkeeping
+    codes: Codes
+    basis: Tensor  # [layers, kv_heads, 2, head_size] float32: see `quantising.py`
+    scales: Tensor | None  # [layers, 2] float32, of keys and of values; only for fp8
 
     @classmethod
-    def over(cls, entries: Tensor, geometry: Geometry, scales: Tensor | None = None) -> "Pool":
-        """As in vLLM, an fp8 pool's scales are 1 unless given, and no other pool has any."""
+    def over(
+        cls,
+        entries: Tensor,
+        geometry: Geometry,
+        scales: Tensor | None = None,
+        basis: Tensor | None = None,
+    ) -> "Pool":
+        """As in vLLM, an fp8 pool's scales are 1 unless given, and no other pool has any. Without
+        a basis, keys are neither scaled nor centred."""
         if entries.itemsize > 1:
             scales = None
         elif scales is None:
             scales = entries.new_ones(geometry.layers, 2, dtype=torch.float32)
-        packed = geometry.packed_per_block
-        spare = entries.flatten(1).view(torch.uint8)[:, packed * geometry.entry_bytes :]
-        origins = spare[:, : 8 * packed].view(torch.int64)
-        log_weights = spare[:, 8 * packed : 12 * packed].view(torch.float32)
-        return cls(geometry, entries, origins, log_weights, scales)
+        if basis is None:
+            size = geometry.layers, geometry.kv_heads, 2, geometry.head_size
+            basis = entries.new_zeros(size, dtype=torch.float32)
+            basis[:, :, 0].fill_(1)
+
+        _, origins, log_weights = _fields(entries, geometry.exact)
+        origins, log_weights = origins.view(torch.int64), log_weights.view(torch.float32)
+        exact = Bookkeeping(origins[..., 0], log_weights[..., 0], geometry.slots_per_block)
+        nibbles, origins, factors, high_bits = _fields(entries, geometry.quantised)
+        origins, log_weights = origins.view(torch.int32), factors.view(torch.float16)
+        quantised = Bookkeeping(origins[..., 0], log_weights[..., 1], geometry.quantised.per_block)
+        codes = Codes(nibbles, high_bits, factors[..., :2])
+        return cls(geometry, entries, exact, quantised, codes, basis, scales)
+
+    def bookkeeping(self, bits: int | None) -> Bookkeeping:
+        return self.quantised if bits else self.exact
 
     @property
     def pages(self) -> Tensor:  # [blocks, layers, kv_heads, block_size, 2 * head_size]
         """The entries, as ordinary blocks hold them."""
         sizes = self.geometry.layers, self.geometry.kv_heads, self.geometry.block_size
         return self.entries[:, : math.prod(sizes)].unflatten(1, sizes)
+
+
+def _fields(entries: Tensor, layout: ArenaFormat) -> list[Tensor]:
+    """Each as [blocks, entries in a block, bytes]."""
+    arrays = entries.flatten(1).view(torch.uint8).tensor_split(layout.starts[1:], 1)[:-1]
+    return [array.unflatten(1, (layout.per_block, -1)) for array in arrays]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +123,7 @@ class ArenaTables:
 
     holes: Tensor  # [states, 2] int32: start (a multiple of the block size) and end
     segments: Tensor  # [states] int32: the arenas in the chain. Later runs are stale.
+    quantised: Tensor  # [states] int32: whether they are
     lengths: Tensor  # [states, layers, kv_heads] int32: the entries of all of a head's runs
     runs: Tensor  # [states, layers, kv_heads, most segments, 2] int32
     arenas: Tensor  # [states, most blocks in a chain] int32: one arena's blocks after another's
@@ -94,11 +141,12 @@ class ArenaTables:
         heads = (states, geometry.layers, geometry.kv_heads)
         # Triton would compile its kernels anew for a stride that is not a multiple of 16.
         runs = (*heads, 8 * ceil_div(segments, 8), 2)
-        shapes = (states, 2), (states,), heads, runs, (states, 16 * (arena_blocks // 16 + 1))
-        holes, counts, lengths, ends, arenas = (
+        chains = states, 16 * (arena_blocks // 16 + 1)
+        shapes = (states, 2), (states,), (states,), heads, runs, chains
+        holes, counts, formats, lengths, ends, arenas = (
             torch.zeros(each, dtype=torch.int32, device=device) for each in shapes
         )
-        return cls(holes, counts, lengths, ends, arenas[:, :arena_blocks])
+        return cls(holes, counts, formats, lengths, ends, arenas[:, :arena_blocks])
 
     def publish(
         self,
@@ -106,6 +154,7 @@ class ArenaTables:
         hole: tuple[int, int],
         arenas: Sequence[tuple[Tensor, Tensor]],
         geometry: Geometry,
+        bits: int | None = None,
     ) -> None:
         """Replace a state's chain: in place, for captured graphs, and with no wait for the device.
 
@@ -113,8 +162,8 @@ class ArenaTables:
         runs follow one another with no gap, from its first block.
         """
         *first_blocks, blocks = accumulate((len(own) for own, _ in arenas), initial=0)
-        most_segments = self.runs.shape[3]
-        most_blocks = min(self.arenas.shape[1], (2**31 - 1) // geometry.packed_per_block)
+        most_segments, per_block = self.runs.shape[3], geometry.arena_format(bits).per_block
+        most_blocks = min(self.arenas.shape[1], (2**31 - 1) // per_block)
         if len(arenas) > most_segments or blocks > most_blocks:
             raise ValueError(
                 f"A chain of {len(arenas)} arenas and {blocks} blocks does not fit tables for "
@@ -125,13 +174,14 @@ class ArenaTables:
         uploaded = staged.to(device, non_blocking=True)
         self.holes[state] = uploaded[:2]
         self.segments[state].fill_(len(arenas))
+        self.quantised[state].fill_(bool(bits))
         if not arenas:
             self.lengths[state].zero_()
             return
 
         lengths = torch.stack([lengths for _, lengths in arenas], -1).flatten(0, 1)
         ends = lengths.cumsum(1)  # [heads, segments]
-        ends_in_chain = uploaded[2:] * geometry.packed_per_block + lengths.cumsum(0)
+        ends_in_chain = uploaded[2:] * per_block + lengths.cumsum(0)
         runs = torch.stack((ends, ends_in_chain - ends), -1)
         self.runs[state].flatten(0, 1)[:, : len(arenas)] = runs
         self.lengths[state].flatten()[:] = ends[:, -1]

@@ -25,6 +25,8 @@ class Capabilities:
     no_echo: str | None = None
     no_replay: str | None = None
     """Why the engine lacks those probes, if it does."""
+    no_bits: str | None = None
+    """Why it cannot quantise, if so."""
     whole_blocks: bool = False
     """Sliding-window and recurrent layers can share a prefix only up to the end of a block."""
     window_groups: int = 0

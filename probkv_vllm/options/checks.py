@@ -35,6 +35,10 @@ def _mistakes(options: Options, server: Settings) -> Iterator[tuple[str, str]]:
         yield "window_mix", f"needs echo or replay, and not {options.proposal}"
     if options.max_weight and options.sampler != "priority":
         yield "max_weight", f"needs the priority sampler, and not {options.sampler}"
+    if options.bits and server.engine.no_bits:
+        yield "bits", f"cannot be used on this server: {server.engine.no_bits}"
+    if options.bits and options.sampler == "multinomial":
+        yield "bits", "leaves no room for the multinomial sampler's counts"
     if options.segment % size:
         yield "segment", f"must be a multiple of the block size ({size})"
     if options.segment > longest:

@@ -1,6 +1,6 @@
 """Lays a request's options over the server's default. What either of them sets is *named*.
 
-- The amount goes as a whole: a request that names one inherits none.
+- The amount goes as a whole: a request that names one, or a preset with one, inherits none.
 - The range goes option by option.
 - So does the method, but a preset replaces all that it sets, and a request that rules out probes
   inherits nothing that was meant for them.
@@ -29,12 +29,15 @@ def merge(default: Overrides, asked: Overrides, probes: bool = True) -> Override
 
 
 def spelt_out(server: Settings, overrides: Overrides, where: str) -> Overrides:
-    """With the options of an operator's preset, so that `preset` names a built-in one, if any."""
+    """With the options of an operator's preset, so that `preset` names a built-in one, if any, and
+    with the savings of that one."""
     require_preset(overrides, list({**server.presets, **PRESETS}), where)
     if given(overrides).keys() >= _IN_EVERY_REPORT and overrides["preset"] in PRESETS:
         return _NEUTRAL | overrides
-    preset = server.presets.get(overrides.get("preset", ""))
-    return overrides if preset is None else _laid_over(preset, without(overrides, {"preset"}))
+    if (preset := server.presets.get(overrides.get("preset", ""))) is not None:
+        overrides = _laid_over(preset, without(overrides, {"preset"}))
+    savings = PRESETS[overrides.get("preset", "balanced")].savings
+    return without(savings, AMOUNTS if AMOUNTS & given(overrides).keys() else ()) | overrides
 
 
 def require_preset(overrides: Overrides, known: Collection[str], where: str) -> None:

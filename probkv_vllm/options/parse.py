@@ -14,6 +14,7 @@ Overrides = dict[str, Any]
 _Model = TypeVar("_Model", bound=BaseModel)
 
 OFF: Overrides = {"ratio": 0.0}
+COMPACT: Overrides = {"preset": "compact"}
 UNSET = "unset"
 """As the value of an option, it clears what the server's default or its preset would give."""
 
@@ -27,18 +28,18 @@ def canonical(name: str) -> str:
     return name.strip().lower().replace("-", "_")
 
 
-def parse(value: object, where: str = FIELD) -> Overrides | None:
-    """The options that `value` sets, or None for null. `where` names it in errors."""
+def parse(value: object, where: str = FIELD, on: Overrides = COMPACT) -> Overrides | None:
+    """The options that `value` sets: `on` for true, and None for null. Errors name it `where`."""
     if isinstance(value, str):
         value = _from_text(value, where)
     if value is None:
         return None
-    if value is False:
-        return dict(OFF)
-    if value is True or not isinstance(value, Mapping | int | float | str):
+    if isinstance(value, bool):
+        return dict(on if value else OFF)
+    if not isinstance(value, Mapping | int | float | str):
         raise OptionError(
-            f'{where} must be an object such as {{"ratio": 0.75}}, a ratio, a preset, or false; '
-            f"got {shown(value)}."
+            f'{where} must be an object such as {{"ratio": 0.5}}, a ratio, a preset, true or '
+            f"false; got {shown(value)}."
         )
     if isinstance(value, Mapping):
         given = _named(value, where)

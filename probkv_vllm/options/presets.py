@@ -1,6 +1,6 @@
 """The built-in presets. The `topk_` ones are those methods as NVIDIA's kvpress defines them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from probkv_vllm.options.parse import Overrides
 from probkv_vllm.options.schema import QUESTION, Options
@@ -25,10 +25,15 @@ class Preset:
     under_cap: Overrides = field(default_factory=dict)
     window_may_shrink: bool = False
 
+    @property
+    def savings(self) -> Overrides:
+        """Its own amount and format, if any. They count as named, so a fallback has them too."""
+        return {name: self.values[name] for name in ("ratio", "bits") if self.values.get(name)}
+
 
 def _window(*row: object, **rest: object) -> Overrides:
     off = {"max_weight": None, "window_mix": 0.0, "keep_prompt": False, "max_protected": 1.0}
-    return dict(zip(_COLUMNS, row, strict=True)) | off | {"segment": 0} | rest
+    return dict(zip(_COLUMNS, row, strict=True)) | off | {"segment": 0, "bits": None} | rest
 
 
 def _probing(proposal: str, sampler: str, keep_last: int, **rest: object) -> Overrides:
@@ -41,8 +46,11 @@ _ECHO = _probing("echo", "priority", 16, max_weight=4.0, window_mix=0.1, max_pro
 _REPLAY = _probing("replay", "priority", 0, max_weight=8.0, max_protected=0.5)
 _RECENT = _window(*(Options.model_fields[name].default for name in _COLUMNS), max_protected=0.5)
 
+_BALANCED = Preset(_ECHO, QUESTION, must_free_blocks=True, fallbacks=("documents", "recent"))
+
 PRESETS = {
-    "balanced": Preset(_ECHO, QUESTION, must_free_blocks=True, fallbacks=("documents", "recent")),
+    "compact": replace(_BALANCED, values=_ECHO | {"ratio": 0.5, "bits": 4}),
+    "balanced": _BALANCED,
     "documents": Preset(_REPLAY, QUESTION, must_free_blocks=True),
     # Under a cap, weights multiply and grow a heavy tail. This trades a little bias for it.
     "recent": Preset(_RECENT, under_cap={"weight_temperature": 2.0}, window_may_shrink=True),

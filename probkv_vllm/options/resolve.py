@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from probkv_vllm.options.ask import Ask
 from probkv_vllm.options.checks import check
 from probkv_vllm.options.errors import CannotRunError, OptionError
-from probkv_vllm.options.merging import given, has_probes, merge, names_method, spelt_out
+from probkv_vllm.options.merging import given, has_probes, merge, names_method, spelt_out, without
 from probkv_vllm.options.parse import ALTERNATIVES, Overrides
 from probkv_vllm.options.presets import PRESETS, THE_WINDOW, Preset
 from probkv_vllm.options.reasons import Reason, ReasonCode
@@ -36,7 +36,9 @@ def resolve(
     exact = exact_prompt and not (named.keys() & _POINTS or names_method(given(asked)))
     if exact:
         asked = {"segment": 0} | asked
-    unattended = bool(named.keys() & _SHARES) and not given(own).keys() & _SHARES
+    # A request chooses its amount by naming one, or a built-in preset that has one.
+    chosen = own if own.get("preset") in server.presets else asked
+    unattended = bool(named.keys() & _SHARES) and not given(chosen).keys() & _SHARES
 
     obstacles: list[str] = []
     for preset, named in _methods(default, asked, unattended):
@@ -89,7 +91,7 @@ def _methods(
 
 
 def _filled(preset: Preset, named: Overrides, server: Settings) -> Options:
-    values = dict(preset.values)
+    values = without(preset.values, preset.savings)
     if has_probes(values | named):
         values["segment"] = server.engine.segment
         if not named.keys() & _POINTS:

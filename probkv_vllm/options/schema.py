@@ -53,6 +53,7 @@ Share = Annotated[float, Field(ge=0, le=1), _Number, _Percent, "from 0 to 1"]
 Ratio = Annotated[float, Field(ge=0, lt=1), _Number, _Percent, "at least 0 and below 1"]
 Weight = Annotated[float, Field(ge=1), _Number, "a finite number of at least 1"]
 Temperature = Annotated[float, Field(gt=0), _Number, "a finite number above 0"]
+Bits = Annotated[int, Field(ge=4, le=4), _Number, "4, or left out"]
 Flag = Annotated[bool, "true or false"]
 Name = Annotated[str, "a name"]
 Role = Literal["system", "developer", "user", "assistant", "tool"]
@@ -104,7 +105,7 @@ class Range(Group):
 
 
 class EvictionSpec(Group):
-    """All that the estimator reads, in torch or in Triton."""
+    """All that an eviction reads, in torch or in Triton."""
 
     proposal: ProposalName = _option("min_var_harmonic", "Which entries are likely to be kept.")
     sampler: Literal["priority", "multinomial", "top_k"] = _option("priority", "What draws them.")
@@ -120,6 +121,7 @@ class EvictionSpec(Group):
     max_weight: Weight | None = _option(None, "With the priority sampler: no weight exceeds it.")
     correction: Flag = _option(True, "False sets every weight to 1.")
     seed: Integer = _option(0, "Keys the sampler's random numbers.")
+    bits: Bits | None = _option(None, "4 quantises the kept entries. Unset, they stay as they are.")
 
     @property
     def reads(self) -> Reads:
@@ -136,7 +138,7 @@ class EvictionSpec(Group):
 
 
 class Method(EvictionSpec):
-    """How the entries are chosen."""
+    """How the entries are chosen and stored."""
 
     preset: Name = _option("balanced", "A bundle of the other options.")
     segment: Count = _option(0, "Evict each stretch of this many tokens by itself.")

@@ -8,7 +8,7 @@ from probkv_vllm.options.ask import Ask
 from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.options.errors import OptionError, shown, unknown
 from probkv_vllm.options.merging import AMOUNTS, require_preset, spelt_out, without
-from probkv_vllm.options.parse import OFF, Overrides, canonical, parse, validated
+from probkv_vllm.options.parse import COMPACT, OFF, Overrides, canonical, parse, validated
 from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.options.reasons import Reason, ReasonCode
 from probkv_vllm.options.resolve import Admit, resolve
@@ -66,7 +66,8 @@ class ServerOptions(Settings):
         `model_preset` is the preset that the request chose with `"model": "NAME:preset"`, and
         `exact_prompt` says that it wants its prompt's logprobs.
         """
-        own = _own_options(value, model_preset)
+        own = parse(value, on=COMPACT if self.default is None and not model_preset else {})
+        own = _with_preset(own, model_preset)
         if own is None and self.default is None:
             return None
         return self._resolve(
@@ -108,14 +109,14 @@ def _check_window(options: Options, where: str) -> None:
 def _with_amount(ask: Ask, where: str = FIELD) -> Ask:
     if not any(getattr(ask.options, name) for name in AMOUNTS):
         raise OptionError(
-            f'{where} needs one of ratio, budget and max_entries, as in {{"ratio": 0.75}}.'
+            f'{where} needs one of ratio, budget and max_entries, as in {{"ratio": 0.5}}, '
+            "or the preset compact."
         )
     return ask
 
 
-def _own_options(value: object, model_preset: str | None) -> Overrides | None:
+def _with_preset(own: Overrides | None, model_preset: str | None) -> Overrides | None:
     """What the request itself sets. None leaves it all to the server's default."""
-    own = parse(value)
     if model_preset is None:
         return own
     own = {"preset": canonical(model_preset), **(own or {})}

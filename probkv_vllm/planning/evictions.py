@@ -145,7 +145,8 @@ def sized(
     queries, capacity = options.scored_queries, _capacity(options, geometry, keep, covered)
     scored_from = tail_start if queries is None else max(tail_start, point - queries)
     place = {"tail_start": tail_start, "point": point, "scored_from": scored_from}
-    return place | {"keep": keep, "capacity": capacity, "blocks": geometry.packed_blocks(capacity)}
+    blocks = geometry.arena_format(options.bits).blocks(capacity)
+    return place | {"keep": keep, "capacity": capacity, "blocks": blocks}
 
 
 def _capacity(options: Options, geometry: Geometry, keep: int, covered: int) -> int:

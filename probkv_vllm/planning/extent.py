@@ -37,7 +37,8 @@ class Extent:
         options, size = ask.options, geometry.block_size
         stops = Stops(ask.unbroken, size if engine.whole_blocks else 1)
         whole = max(options.evict_from, ask.system_tokens if options.keep_system else 0)
-        start = ceil_div(whole, size) * size
+        # The first tokens draw most of the attention, so their keys' errors would reach every head.
+        start = ceil_div(max(whole, bool(options.bits)), size) * size
         point = stops.before(_point(ask, tokens, start, stops))
         return cls(ask, tokens, geometry, engine, stops, start, point)
 
@@ -74,7 +75,8 @@ class Extent:
 
     def _require_enough(self) -> None:
         options, tokens, start = self.ask.options, self.prompt_tokens, self.start
-        kept = f", as evict_from or keep_system keeps the first {start} whole" if start else ""
+        by = "evict_from, keep_system or bits" if options.bits else "evict_from or keep_system"
+        kept = f", as {by} keeps the first {start} whole" if start else ""
         least = max(options.min_evictable_tokens, LEAST_EVICTED * (options.evict_at == AUTO))
         too_few, short = f"The prompt has {tokens} tokens, too few for", ReasonCode.SHORT_PROMPT
         if tokens < options.min_prompt_tokens:

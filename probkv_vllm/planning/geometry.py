@@ -1,15 +1,35 @@
-"""The shape of vLLM's pool, and how many packed entries a block of it holds."""
+"""The shape of vLLM's pool, and the formats in which a block of it holds packed entries."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
-# Beside each packed entry: a float32 log-weight, and an int64 with its position and sample count.
-BOOKKEEPING_BYTES = 4 + 8
 POSITION_BITS = 24
 
 
 def ceil_div(numerator: int, denominator: int) -> int:
     return -(-numerator // denominator)
+
+
+@dataclass(frozen=True)
+class ArenaFormat:
+    """An arena's block has an array for each field of its entries, one after another."""
+
+    block_bytes: int
+    fields: tuple[int, ...]
+    """The bytes of each, in one entry."""
+
+    @cached_property
+    def per_block(self) -> int:
+        return self.block_bytes // sum(self.fields)
+
+    @cached_property
+    def starts(self) -> tuple[int, ...]:
+        """Of each array in the block, in bytes, and the end of the last."""
+        return tuple(accumulate((self.per_block * size for size in self.fields), initial=0))
+
+    def blocks(self, entries: int) -> int:
+        return ceil_div(entries, self.per_block)
 
 
 @dataclass(frozen=True)
@@ -43,13 +63,22 @@ class Geometry:
         return self.heads * self.block_size + self.spare_slots
 
     @cached_property
-    def packed_per_block(self) -> int:
-        """Packed entries in a block, whose remaining slots hold their bookkeeping."""
-        return self.slots_per_block * self.entry_bytes // (self.entry_bytes + BOOKKEEPING_BYTES)
+    def block_bytes(self) -> int:
+        return self.slots_per_block * self.entry_bytes
+
+    @cached_property
+    def exact(self) -> ArenaFormat:
+        """The entry as the pool has it, an int64 origin and a float32 log-weight."""
+        return ArenaFormat(self.block_bytes, (self.entry_bytes, 8, 4))
+
+    @cached_property
+    def quantised(self) -> ArenaFormat:
+        """Nibbles; an int32 origin; *factors*: two steps and a float16 log-weight; high bits."""
+        return ArenaFormat(self.block_bytes, (self.head_size, 4, 4, self.head_size // 8))
+
+    def arena_format(self, bits: int | None) -> ArenaFormat:
+        return self.quantised if bits else self.exact
 
     def paged_blocks(self, first: int, end: int) -> int:
         """The ordinary blocks that hold positions `first` up to `end`."""
         return ceil_div(end, self.block_size) - first // self.block_size
-
-    def packed_blocks(self, entries: int) -> int:
-        return ceil_div(entries, self.packed_per_block)

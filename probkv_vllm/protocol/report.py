@@ -29,6 +29,9 @@ class Report(BaseModel):
     entries_kept: int = 0
     blocks_before: int = 0
     blocks_after: int = 0
+    memory_ratio: float = Field(
+        default=1.0, description="blocks_after / blocks_before: evicting and quantising together."
+    )
     samples: int | None = Field(
         default=None, description="The multinomial sampler's m, if there is one."
     )
@@ -59,6 +62,7 @@ def applied(
     """`packed` is all that the request holds after `eviction`."""
     geometry, start, point = plan.geometry, eviction.start, eviction.point
     before = (point - start) * geometry.layers * geometry.model_kv_heads
+    blocks_before, blocks_after = geometry.paged_blocks(start, point), plan.blocks_after(eviction)
     reasons = plan.notes
     if packed.failure:
         failed = f"{packed.failure} Entries were chosen without it."
@@ -73,8 +77,9 @@ def applied(
             ratio=1 - packed.kept / before,
             entries_before=before,
             entries_kept=packed.kept,
-            blocks_before=geometry.paged_blocks(start, point),
-            blocks_after=plan.blocks_after(eviction),
+            blocks_before=blocks_before,
+            blocks_after=blocks_after,
+            memory_ratio=blocks_after / blocks_before,
             samples=packed.samples,
             evictions=eviction.number + 1,
             reused=reused,

@@ -88,7 +88,7 @@ def _request_field() -> Schema:
                 "properties": {name: _loosened(option) for name, option in options.items()},
             },
             {"type": "number", "minimum": 0, "exclusiveMaximum": 1, "description": "A ratio."},
-            {"type": "boolean", "const": False, "description": "No compression."},
+            {"type": "boolean", "description": "True is the server's default, or else compact."},
             _TEXT | {"description": 'A preset, "75%", or any of the others as JSON.'},
             _NULL,
         ],

@@ -14,6 +14,7 @@ _ADDED_OPTIONS: Json = {
     "keep_prompt": False,
     "keep_roles": [],
     "min_evictable_tokens": 0,
+    "bits": None,
 }
 
 
@@ -25,8 +26,15 @@ def migrate_result(line: Json) -> Json:
 def migrate_answer(line: Json) -> Json:
     """Of `probkv advise`, which saves a setting's options beside each report."""
     if isinstance(report := line.get("report"), dict):
-        line = line | {"report": _with_options(report)}
+        line = line | {"report": _with_memory_ratio(_with_options(report))}
     return _with_options(line)
+
+
+def _with_memory_ratio(report: Json) -> Json:
+    before, after = report.get("blocks_before"), report.get("blocks_after")
+    if not (isinstance(before, int) and isinstance(after, int)):
+        return report
+    return {"memory_ratio": after / before if before else 1.0} | report
 
 
 def _with_options(holder: Json) -> Json:

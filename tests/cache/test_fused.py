@@ -169,7 +169,7 @@ def assert_fused_as_in_torch(device, requests, **settings):
     with patch("probkv_vllm.cache.store.Evictor", None):
         found = ours.run()
     assert_same(found, reference.run())
-    packed = requests[0].plan.geometry.packed_per_block
+    packed = requests[0].plan.geometry.exact.per_block
     stored = (each.pool.entries[:, :packed].view(torch.uint8) for each in (ours, reference))
     assert torch.equal(*stored)
     assert all(map(torch.equal, vars(ours.tables).values(), vars(reference.tables).values()))
@@ -322,7 +322,7 @@ def test_the_usual_presets_are_fused_unless_ranks_share_a_head(asked):
 
 def test_a_field_that_the_kernels_do_not_know_sends_an_eviction_through_torch():
     class Later(EvictionSpec):
-        bits: int = 16
+        merges: bool = True
 
     tables = ArenaTables.empty(2, 1, GEOMETRY, torch.device("cpu"))
     evictor = fused.FusedEvictor(tables, Shard(GEOMETRY))

@@ -45,9 +45,7 @@ def test_kept_entries_move_into_the_arena_and_nothing_else_is_written(sampler):
         for head, positions in enumerate(heads)
     ]
     assert (
-        after[ARENA, : GEOMETRY.packed_per_block]
-        .flatten(0, 1)[: packed.kept]
-        .equal(torch.cat(kept))
+        after[ARENA, : GEOMETRY.exact.per_block].flatten(0, 1)[: packed.kept].equal(torch.cat(kept))
     )
     others = [block for block in range(13) if block not in ARENA]
     torch.testing.assert_close(after[others], before[others], rtol=0, atol=0, equal_nan=True)

@@ -60,7 +60,7 @@ def test_probes_are_shared_among_threads(kernel, threads, kept_tiles, set_thread
 
 
 def test_a_very_long_head_takes_longer_parts():
-    entries = decoding.MOST_PARTS * decoding.SHORTEST_PART + 777
+    entries = decoding.MOST_PIECES * decoding.SHORTEST_PIECE + 777
     case = build(*EXACT, rows=[Row(1, 40, (0, 32), (entries, 5))])
     assert CHECKS["decode"](cpu, case).passed
 
@@ -135,12 +135,12 @@ def test_write_norms_and_pack_take_many_tickets():
     tokens = torch.arange(700)
     cpu.write(pool, 0, key, value, tokens)
     sources = tokens // 16 * geometry.slots_per_block + tokens % 16
-    blocks, offsets = 44 + tokens // geometry.packed_per_block, tokens % geometry.packed_per_block
+    blocks, offsets = 44 + tokens // geometry.exact.per_block, tokens % geometry.exact.per_block
     targets = blocks * geometry.slots_per_block + offsets
     cpu.pack(pool, sources, targets, tokens.float(), tokens)
     exact = key[:, 0].norm(dim=1), value[:, 0].norm(dim=1)
     torch.testing.assert_close(cpu.norms(pool, targets), exact)
-    assert torch.equal(pool.origins[blocks, offsets], tokens)
+    assert torch.equal(pool.exact.origins[blocks, offsets], tokens)
 
 
 def test_the_wrong_type_is_refused_before_it_becomes_a_pointer():

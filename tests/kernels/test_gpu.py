@@ -130,7 +130,7 @@ def test_entries_are_written_measured_and_packed_past_2_to_the_31(gpu_device):
     gpu.write(pool, 0, key, value, one(last * SMALL.block_size + 5))
     gpu.pack(pool, one(last * per_block + 5), one((last - 1) * per_block + 1), one(0.5), one(99))
     assert gpu.norms(pool, one((last - 1) * per_block + 1)) == (8, 12)
-    assert (pool.log_weights[last - 1, 1], pool.origins[last - 1, 1]) == (0.5, 99)
+    assert (pool.exact.log_weights[last - 1, 1], pool.exact.origins[last - 1, 1]) == (0.5, 99)
 
 
 def test_clearing_zeroes_only_the_end_of_each_prefills_last_page(gpu_device):

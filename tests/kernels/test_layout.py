@@ -22,13 +22,13 @@ CHAINS = st.lists(
 def arenas_of(chain, device=CPU):
     arenas = []
     for number, (lengths, spare) in enumerate(chain):
-        blocks = 100 * number + torch.arange(GEOMETRY.packed_blocks(sum(lengths)) + spare)
+        blocks = 100 * number + torch.arange(GEOMETRY.exact.blocks(sum(lengths)) + spare)
         arenas.append((blocks.to(device), torch.tensor(lengths).view(2, 2).to(device)))
     return arenas
 
 
 def place(blocks, index):
-    block, slot = divmod(index, GEOMETRY.packed_per_block)
+    block, slot = divmod(index, GEOMETRY.exact.per_block)
     return int(blocks[block]), slot
 
 

@@ -52,7 +52,7 @@ def test_false_is_a_ratio_of_zero(value):
 @pytest.mark.parametrize(
     ("value", "words"),
     [
-        (True, ["an object", "got true"]),
+        ({"bits": 8}, ["bits", "must be 4", "got 8"]),
         ([0.5], ["an object", "[0.5]"]),
         (75, ["ratio", "got 75", "send 0.75"]),
         ("75", ["send 0.75"]),

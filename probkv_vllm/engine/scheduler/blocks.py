@@ -29,6 +29,7 @@ class ArenaManager(FullAttentionManager):
 
         no_echo: str | None = None
         no_replay: str | None = None
+        no_bits: str | None = None
         draft_layers: tuple[str, ...] = ()
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

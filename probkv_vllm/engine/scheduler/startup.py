@@ -66,6 +66,7 @@ def _capabilities(scheduler: Any, geometry: Geometry) -> Capabilities:
         limits,
         no_echo=limits.no_echo or model.no_echo,
         no_replay=limits.no_replay or model.no_replay,
+        no_bits=model.no_bits,
         whole_blocks=bool(others.of_target),
         window_groups=len(others.windows),
         other_groups=others.sizes,

@@ -1,5 +1,6 @@
 """The attention backend: one softmax over a request's packed entries and its paged ones."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -11,6 +12,9 @@ from probkv_vllm.engine.names import BACKEND
 from probkv_vllm.engine.support import FP8_TYPES, check_fp8, refuse
 from probkv_vllm.engine.worker.metadata import Metadata, MetadataBuilder
 from probkv_vllm.kernels.layout import Logits
+
+StandIn = Callable[[Tensor, Tensor, Tensor, Tensor], None]
+"""For a layer's attention, while the model is tried at start-up: query, key, value and output."""
 
 
 class ProbKVBackend(AttentionBackend):
@@ -92,8 +96,9 @@ class Attention(AttentionImpl):
         self.num_heads, self.num_kv_heads = num_heads, num_kv_heads or num_heads
         self.head_size, self.scale, self.kv_cache_dtype = head_size, scale, kv_cache_dtype
         self._logits = Logits(float(scale), float(logits_soft_cap or 0), sliding_window or 0, sinks)
-        self.seen_queries: list[Tensor] | None = None
-        """Set while the model's positions are being tried, at start-up."""
+        self.basis: Tensor | None = None
+        """In which the keys are quantised. See `calibration.py`."""
+        self.stand_in: StandIn | None = None
 
     @property
     def logits(self) -> Logits:
@@ -117,9 +122,10 @@ class Attention(AttentionImpl):
     ) -> Tensor:
         step = attn_metadata
         if step is None:  # There is no pool yet.
-            if self.seen_queries is not None:
-                self.seen_queries.append(query.clone())
-            return output.zero_()
+            output.zero_()
+            if self.stand_in:
+                self.stand_in(query, key, value, output)
+            return output
         kernels, batch, index = step.kernels, step.batch, step.layers[layer.layer_name]
         kernels.write(step.pool, index, key, value, step.slots)
         logits = self.logits

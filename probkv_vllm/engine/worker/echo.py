@@ -6,7 +6,7 @@ which puts most of them further away, and gave half as much divergence again.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from torch import Tensor
 from probkv_vllm.cache.arena import upload
 from probkv_vllm.cache.sums import ProbedRow
 from probkv_vllm.engine.worker.backend import Attention
-from probkv_vllm.engine.worker.forward import forward
+from probkv_vllm.engine.worker.forward import forward_with
 from probkv_vllm.engine.worker.rotation import Rotation, rotations_in
 from probkv_vllm.kernels.rotary import Rotary
 
@@ -81,16 +81,16 @@ def verify(runner: Any, layers: list[Attention]) -> Echo | None:
 
 def _lone_queries(runner: Any, layers: list[Attention], positions: Tensor) -> list[Tensor]:
     """Each layer's, for one token at each of these positions, with attention left out."""
-    seen: list[list[Tensor]] = [[] for _ in layers]
-    token = runner.model_config.get_vocab_size() // 2
-    try:
-        for layer, queries in zip(layers, seen, strict=True):
-            layer.seen_queries = queries
-        forward(runner, torch.full_like(positions, token, dtype=torch.int32), positions)
-    finally:
-        for layer in layers:
-            layer.seen_queries = None
-    return [query for (query,) in seen]
+    seen: dict[Attention, list[Tensor]] = {layer: [] for layer in layers}
+    tokens = torch.full_like(
+        positions, runner.model_config.get_vocab_size() // 2, dtype=torch.int32
+    )
+
+    def keep(layer: Attention, query: Tensor, *others: Tensor) -> None:
+        seen[layer].append(query.clone())
+
+    forward_with(runner, tokens, positions, {layer: partial(keep, layer) for layer in layers})
+    return [query for (query,) in seen.values()]
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

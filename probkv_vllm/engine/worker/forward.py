@@ -1,11 +1,12 @@
 """A forward pass of our own, between the model runner's steps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 from vllm.forward_context import set_forward_context
 
+from probkv_vllm.engine.worker.backend import Attention, StandIn
 from probkv_vllm.engine.worker.metadata import Metadata
 
 
@@ -31,3 +32,16 @@ def forward(
         runner.model(
             input_ids=tokens, positions=positions, inputs_embeds=None, intermediate_tensors=None
         )
+
+
+def forward_with(
+    runner: Any, tokens: Tensor, positions: Tensor, stand_ins: Mapping[Attention, StandIn]
+) -> None:
+    """With no pool, and these in place of some layers' attention."""
+    try:
+        for layer, stand_in in stand_ins.items():
+            layer.stand_in = stand_in
+        forward(runner, tokens, positions)
+    finally:
+        for layer in stand_ins:
+            layer.stand_in = None

@@ -31,6 +31,11 @@ class LayerGroup:
         if first.kv_cache_dtype in FP8_TYPES:
             scales = [scale for each in self._modules for scale in (each._k_scale, each._v_scale)]
             self._scales = torch.stack([scale.reshape(()) for scale in scales]).float().view(-1, 2)
+        self._basis = None
+        if all(module.impl.basis is not None for module in self._modules):
+            self._basis = torch.stack([module.impl.basis for module in self._modules])
+            if self._scales is not None:  # The centres, as stored numbers.
+                self._basis[:, :, 1] /= self._scales[:, 0, None, None]
         self._bound: tuple[Tensor, Pool] | None = None
 
     @property
@@ -73,4 +78,4 @@ class LayerGroup:
             )
         entries = first.as_strided((len(first), slots, width), (slots * width, width, 1))
         padded = replace(geometry, spare_slots=slots - geometry.slots_per_block)
-        return Pool.over(entries.view(self._dtype), padded, self._scales)
+        return Pool.over(entries.view(self._dtype), padded, self._scales, self._basis)

@@ -63,7 +63,7 @@ class Metadata:
 def new_tables(config: VllmConfig, geometry: Geometry, device: torch.device) -> ArenaTables:
     segments = capabilities_of(config, geometry).most_segments
     # Each arena of a chain rounds up to a block.
-    blocks = geometry.packed_blocks(config.model_config.max_model_len * geometry.heads) + segments
+    blocks = geometry.exact.blocks(config.model_config.max_model_len * geometry.heads) + segments
     return ArenaTables.empty(
         config.scheduler_config.max_num_seqs + 1, blocks, geometry, device, segments
     )

@@ -1,4 +1,4 @@
-"""Finds out at start-up which probes a model allows."""
+"""Tries the model at start-up: which probes it allows, and how its keys are best quantised."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +8,7 @@ from vllm.logger import init_logger
 
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.engine.worker.backend import Attention
+from probkv_vllm.engine.worker.calibration import calibrate
 from probkv_vllm.engine.worker.echo import Echo, verify
 
 logger = init_logger("vllm.probkv")
@@ -20,6 +21,7 @@ class ModelProbes:
     no_replay: str | None
     last_position: int
     """That the model can encode, which may be past `max_model_len`."""
+    no_bits: str | None = None
 
 
 @torch.inference_mode()
@@ -28,6 +30,7 @@ def try_probes(runner: Any, layers: list[Attention], shard: Shard, recurrent: bo
     length, parallel = runner.model_config.max_model_len, runner.vllm_config.parallel_config
     try:
         echo, runs = verify(runner, layers), True
+        calibrate(runner, layers, shard)
     except Exception:  # The model must still serve, with the proposals that need no probes.
         logger.exception("probkv could not run the model outside vLLM's own steps.")
         echo, runs = None, False
@@ -35,7 +38,7 @@ def try_probes(runner: Any, layers: list[Attention], shard: Shard, recurrent: bo
     runs, echoes = shard.gather(verdicts).all(1).tolist()
     if not runs:
         reason = "the model does not run outside vLLM's own steps"
-        return ModelProbes(None, reason, reason, length - 1)
+        return ModelProbes(None, reason, reason, length - 1, no_bits=reason)
 
     no_replay = "it would overwrite the state of the recurrent layers" if recurrent else None
     if parallel.data_parallel_size > 1 and parallel.is_moe_model:

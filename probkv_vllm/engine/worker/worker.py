@@ -69,6 +69,7 @@ class EvictingWorker(Worker):
         manager = resolve_obj_by_qualname(MANAGER_CLASS).config(
             no_echo=self._probes.no_echo,
             no_replay=self._probes.no_replay,
+            no_bits=self._probes.no_bits,
             draft_layers=tuple(drafts),
         )
         ours = {name: replace(layers[name], manager_config=manager) for name in packed}

@@ -84,9 +84,9 @@ def weigh_entries(
     weights that `tiles` has room for."""
     for index, first in enumerate(range(entries.start, entries.stop, TILE)):
         tile = tiles[min(index, len(tiles) - 1)]
-        locate(spec, step, head, first, entries.stop, queries.addresses, queries.log_weights)
+        locate(spec, step, head, first, entries.stop, queries.located)
         for i in range(TILE):
-            copy_operands(spec, queries.addresses[i], queries.keys, i * spec.operands)
+            copy_operands(spec, queries.located.addresses[i], queries.keys, i * spec.operands)
         for p in range(panels):
             if visible(queries, p, first) > 0:
                 weigh(spec, step, queries, p, first, tile[p])

@@ -1,18 +1,22 @@
 """Find a head's entries. Past this file they are a list of addresses, paged or packed alike."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from probkv_vllm.kernels.cpu.codegen.maths import LOWEST
-from probkv_vllm.kernels.cpu.codegen.runtime import jit
+from probkv_vllm.kernels.cpu.codegen.runtime import jit, scratch
 from probkv_vllm.kernels.cpu.codegen.spec import Spec
+from probkv_vllm.kernels.cpu.unpacking import unpack
 from probkv_vllm.kernels.cpu.views import Step
+
+UNPACKED = 64  # whole tiles of every kernel, and few enough to stay in the cache
 
 
 class Head(NamedTuple):
-    """One KV head of one row. Its entries are numbered in order of position, from 0."""
+    """One KV head of one row. The step's part of its entries is numbered in order of position."""
 
     row: int
     kv_head: int
@@ -28,8 +32,12 @@ def find_head(step: Step, row: int, kv_head: int) -> Head:
     batch, pool = step.batch, step.pool
     state = batch.states[row]
     head = (state * pool.layers + step.layer) * pool.kv_heads + kv_head
-    start = batch.holes[2 * state]
-    end = start + batch.lengths[head]
+    packed = batch.lengths[head] if batch.quantised[state] == step.quantised else 0
+    if step.quantised:
+        packed = packed if batch.seq_lens[row] else 0
+        return Head(row, kv_head, packed, 0, packed, head * batch.run_stride, 0)
+    start = np.int64(batch.holes[2 * state])
+    end = start + packed
     shift = batch.holes[2 * state + 1] - end
     # A padding row can name the state of a live request.
     length = batch.seq_lens[row] - shift if batch.seq_lens[row] else 0
@@ -43,9 +51,41 @@ def window_start(step: Step, reach: int) -> int:
 
 
 @jit
-def sink_of(step: Step, query_head: int) -> tuple[float, float]:
+def softmax_number(step: Step, token: int, query_head: int) -> int:
+    return token * step.pool.kv_heads * step.group + query_head
+
+
+@jit
+def sink_of(step: Step, token: int, query_head: int) -> tuple[float, float]:
     """The peak and the total that a softmax starts from."""
+    if step.has_log_masses:
+        return step.log_masses[softmax_number(step, token, query_head)], 1.0
     return (max(step.sinks[query_head], LOWEST), 1.0) if step.has_sinks else (LOWEST, 0.0)
+
+
+@jit
+def save_log_mass(step: Step, token: int, query_head: int, peak: float, total: float) -> None:
+    if step.has_log_masses:
+        step.log_masses[softmax_number(step, token, query_head)] = peak + math.log(total)
+
+
+class Located(NamedTuple):
+    """A thread's scratch, for some of a head's entries."""
+
+    addresses: NDArray[np.int64]
+    log_weights: NDArray[np.float32]
+    unpacked: NDArray[np.float32]  # [UNPACKED, 2 * head_size]: where quantised entries are put
+    spread: NDArray[np.uint64]
+
+
+@jit
+def new_located(spec: Spec, entries: int) -> Located:
+    return Located(
+        scratch((entries,), np.int64),
+        scratch((entries,), np.float32),
+        scratch((UNPACKED, 2 * spec.head_size), np.float32),
+        scratch((UNPACKED * spec.head_size // 8,), np.uint64),
+    )
 
 
 @jit
@@ -61,22 +101,16 @@ def _find_run(step: Step, head: Head, packed: int) -> int:
 
 
 @jit
-def locate(
-    spec: Spec,
-    step: Step,
-    head: Head,
-    first: int,
-    end: int,
-    addresses: NDArray[np.int64],
-    log_weights: NDArray[np.float32],
-) -> None:
-    """Fill the arrays with the entries from `first` on.
+def locate(spec: Spec, step: Step, head: Head, first: int, end: int, into: Located) -> None:
+    """Fill the arrays with the entries from `first` on: of quantised ones, `UNPACKED` at most.
 
     From `end`, the last one is repeated with a weight of zero. So a kernel works in whole tiles
     without masks, and yet never reads a slot that may hold NaN.
     """
     batch, pool = step.batch, step.pool
-    wanted, done = min(len(addresses), end - first), 0
+    addresses, log_weights, unpacked, spread = into
+    wanted, done = min(UNPACKED if step.quantised else len(addresses), end - first), 0
+    per_block = pool.quantised_per_block if step.quantised else pool.packed_per_block
     run = _find_run(step, head, first - head.packed_start) if first < head.packed_end else 0
     while done < wanted:
         entry = first + done
@@ -85,12 +119,16 @@ def locate(
             while batch.runs[run] <= packed:
                 run += 2
             index = packed + batch.runs[run + 1]
-            page, slot = index // pool.packed_per_block, index % pool.packed_per_block
+            page, slot = index // per_block, index % per_block
             block = batch.arenas[batch.states[head.row] * batch.arena_stride + page]
-            count = min(wanted - done, pool.packed_per_block - slot, batch.runs[run] - packed)
-            stored = block * (pool.block_bytes // 4) + slot
-            for i in range(count):
-                log_weights[np.uint64(done + i)] = pool.log_weights[stored + i]
+            count = min(wanted - done, per_block - slot, batch.runs[run] - packed)
+            if step.quantised:
+                entries, weights = unpacked[done : done + count], log_weights[done:]
+                unpack(spec, step, head.kv_head, block, slot, entries, weights, spread)
+            else:
+                stored = block * (pool.block_bytes // 4) + slot
+                for i in range(count):
+                    log_weights[np.uint64(done + i)] = pool.log_weights[stored + i]
         else:
             position = entry if entry < head.packed_start else entry + head.tail_shift
             page, slot = position // pool.block_size, position % pool.block_size
@@ -100,6 +138,8 @@ def locate(
             for i in range(count):
                 log_weights[np.uint64(done + i)] = 0
         start = pool.entries + block * pool.block_bytes
+        if step.quantised:
+            start, slot = np.int64(unpacked.ctypes.data), done
         # An unsigned index spares the test for a negative one, which would stop vectorisation.
         for i in range(count):
             addresses[np.uint64(done + i)] = start + (slot + i) * 2 * spec.key_bytes

@@ -10,15 +10,17 @@ from probkv_vllm.kernels.cpu.codegen.runtime import Int64s, Kernel, increment, s
 from probkv_vllm.kernels.cpu.codegen.spec import Spec
 from probkv_vllm.kernels.cpu.heads import find_head, locate
 from probkv_vllm.kernels.cpu.panels import add_values, pack_values
+from probkv_vllm.kernels.cpu.parts import attend_in_parts
 from probkv_vllm.kernels.cpu.query_tiles import (
     TILE,
     load_queries,
     new_query_tile,
     query_offset,
+    save_log_masses,
     visible,
     weigh,
 )
-from probkv_vllm.kernels.cpu.views import Step, spec_of, step_view, tokens_view
+from probkv_vllm.kernels.cpu.views import Part, Step, spec_of_part, step_view, tokens_view
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
 QUERIES = 192  # queries that share the cost of copying a tile: whole panels at every vector width
@@ -27,9 +29,22 @@ QUERIES = 192  # queries that share the cost of copying a tile: whole panels at 
 def prefill(
     pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits, out: Tensor
 ) -> None:
-    if batch.decodes < batch.seq_lens.shape[0]:
-        arguments = *step_view(pool, layer, query, batch, logits), *tokens_view(out, query.dtype)
-        _prefill(spec_of(pool, query.dtype), torch.get_num_threads(), *arguments)
+    rows = slice(batch.decodes, len(batch.seq_lens))
+    if rows.start < rows.stop:
+        attend_in_parts(_prefill_part, rows, pool, layer, query, batch, logits, out)
+
+
+def _prefill_part(
+    pool: Pool,
+    layer: int,
+    query: Tensor,
+    batch: Batch,
+    logits: Logits,
+    out: Tensor,
+    part: Part | None,
+) -> None:
+    arguments = *step_view(pool, layer, query, batch, logits, part), *tokens_view(out, query.dtype)
+    _prefill(spec_of_part(pool, query, part), torch.get_num_threads(), *arguments)
 
 
 @Kernel
@@ -54,10 +69,11 @@ def _prefill(spec: Spec, tickets: Int64s, step: Step, out: int, out_stride: int)
             sums[:panels].fill(0)
 
             for first in range(floor, seen, TILE):
-                locate(spec, step, head, first, seen, queries.addresses, queries.log_weights)
+                locate(spec, step, head, first, seen, queries.located)
                 for i in range(TILE):
-                    copy_operands(spec, queries.addresses[i], queries.keys, i * spec.operands)
-                    widen(spec, queries.addresses[i] + spec.key_bytes, values, i * size)
+                    entry = queries.located.addresses[i]
+                    copy_operands(spec, entry, queries.keys, i * spec.operands)
+                    widen(spec, entry + spec.key_bytes, values, i * size)
                 pack_values(spec, values, TILE)
                 for p in range(panels):
                     count = visible(queries, p, first)
@@ -65,6 +81,7 @@ def _prefill(spec: Spec, tickets: Int64s, step: Step, out: int, out_stride: int)
                         weigh(spec, step, queries, p, first, weights)
                         add_values(spec, values, count, weights, queries.decays, sums[p])
 
+            save_log_masses(spec, step, head, start, queries)
             for q in range(min(QUERIES, row_end - start)):
                 p, lane = q // panel, q % panel
                 for d in range(size):

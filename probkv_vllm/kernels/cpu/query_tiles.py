@@ -9,7 +9,14 @@ from probkv_vllm.kernels.cpu.codegen.maths import soft_cap
 from probkv_vllm.kernels.cpu.codegen.operands import copy_query
 from probkv_vllm.kernels.cpu.codegen.runtime import jit, scratch
 from probkv_vllm.kernels.cpu.codegen.spec import Spec
-from probkv_vllm.kernels.cpu.heads import Head, sink_of, window_start
+from probkv_vllm.kernels.cpu.heads import (
+    Head,
+    Located,
+    new_located,
+    save_log_mass,
+    sink_of,
+    window_start,
+)
 from probkv_vllm.kernels.cpu.panels import DEPTH, dot_keys, soften
 from probkv_vllm.kernels.cpu.views import Step
 
@@ -28,8 +35,7 @@ class QueryTile(NamedTuple):
     totals: NDArray[np.float32]  # [panels, panel]
     decays: NDArray[np.float32]  # [panel]
     row: NDArray[np.float32]  # [head_size]
-    addresses: NDArray[np.int64]  # [TILE]
-    log_weights: NDArray[np.float32]  # [TILE]
+    located: Located  # a tile
     keys: NDArray[np.float32]  # [TILE, operands]
 
 
@@ -45,8 +51,7 @@ def new_query_tile(spec: Spec, panels: int) -> QueryTile:
         scratch((panels, spec.panel), np.float32),
         scratch((spec.panel,), np.float32),
         scratch((spec.head_size,), np.float32),
-        scratch((TILE,), np.int64),
-        scratch((TILE,), np.float32),
+        new_located(spec, TILE),
         scratch((TILE, spec.operands), np.float32),
     )
 
@@ -97,15 +102,27 @@ def load_queries(
             token, query_head = query // step.group, head.kv_head * step.group + query % step.group
             reach = head.length - (end - 1 - query) // step.group
             floor = window_start(step, reach)
-            if step.batch.has_spans and spans[2 * token + 1]:
+            if step.quantised:
+                reach = head.length
+            elif step.batch.has_spans and spans[2 * token + 1]:
                 floor = min(floor, spans[2 * token])  # It is above 0 only where nothing is packed.
                 reach = spans[2 * token + 1] - head.tail_shift
             queries.floor[p, lane], queries.reach[p, lane] = floor, reach
             seen[p, 0], seen[p, 1] = min(seen[p, 0], floor), max(seen[p, 1], reach)
             clear[p, 0], clear[p, 1] = max(clear[p, 0], floor), min(clear[p, 1], reach)
-            queries.peaks[p, lane], queries.totals[p, lane] = sink_of(step, query_head)
+            queries.peaks[p, lane], queries.totals[p, lane] = sink_of(step, token, query_head)
         start, stop = min(start, seen[p, 0]), max(stop, seen[p, 1])
     return panels, start, stop
+
+
+@jit
+def save_log_masses(spec: Spec, step: Step, head: Head, first: int, queries: QueryTile) -> None:
+    """Once the queries from `first` have seen all of their entries."""
+    end = step.batch.query_starts[head.row + 1] * step.group
+    for query in range(first, min(first + len(queries.panels) * spec.panel, end)):
+        p, lane = divmod(query - first, spec.panel)
+        token, query_head = query // step.group, head.kv_head * step.group + query % step.group
+        save_log_mass(step, token, query_head, queries.peaks[p, lane], queries.totals[p, lane])
 
 
 @jit
@@ -144,7 +161,7 @@ def weigh(
     soften(
         spec,
         weights,
-        queries.log_weights,
+        queries.located.log_weights,
         count,
         queries.peaks[p],
         queries.totals[p],

@@ -15,13 +15,26 @@ from probkv_vllm.kernels.cpu.columns import (
     weigh_entries,
 )
 from probkv_vllm.kernels.cpu.heads import Head, find_head
-from probkv_vllm.kernels.cpu.query_tiles import TILE, load_queries
-from probkv_vllm.kernels.cpu.views import Step, address, group_of, spec_of, step_view
+from probkv_vllm.kernels.cpu.parts import score_in_parts
+from probkv_vllm.kernels.cpu.query_tiles import TILE, load_queries, save_log_masses
+from probkv_vllm.kernels.cpu.views import Part, Step, address, group_of, spec_of_part, step_view
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
 
 
 def score(
     pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits, scoring: Scoring
+) -> None:
+    score_in_parts(_score_part, pool, layer, query, batch, logits, scoring)
+
+
+def _score_part(
+    pool: Pool,
+    layer: int,
+    query: Tensor,
+    batch: Batch,
+    logits: Logits,
+    scoring: Scoring,
+    part: Part | None,
 ) -> None:
     tasks = scoring.tasks.contiguous()
     heads = len(tasks) * pool.geometry.kv_heads
@@ -30,9 +43,9 @@ def score(
     queries = scoring.max_queries * group_of(pool, query)
     with shared_out(scoring.sums[layer], heads, queries, SUM) as sums:
         _score(
-            spec_of(pool, query.dtype),
+            spec_of_part(pool, query, part),
             torch.get_num_threads(),
-            *step_view(pool, layer, query, batch, logits),
+            *step_view(pool, layer, query, batch, logits, part),
             address(tasks, torch.int64),
             heads,
             len(sums),
@@ -71,6 +84,7 @@ def _score(
         for start in range(tasks[task + 1] * step.group + share * QUERIES, end, shares * QUERIES):
             panels, floor, seen = load_queries(spec, step, head, start, queries)
             weigh_entries(spec, step, head, queries, panels, range(floor, seen), tiles)
+            save_log_masses(spec, step, head, start, queries)
 
             for q in range(panels * panel):
                 p, lane = q // panel, q % panel

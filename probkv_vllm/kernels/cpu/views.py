@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from probkv_vllm.kernels.cpu.codegen.runtime import Floats, Int32s, Int64s
+from probkv_vllm.kernels.cpu.codegen.runtime import Bytes, Floats, Int32s, Int64s
 from probkv_vllm.kernels.cpu.codegen.spec import DOTS_BFLOAT16, FEATURES, NATIVE_LANES, Spec
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
@@ -22,6 +22,11 @@ class PoolView(NamedTuple):
     block_size: int
     slots_per_block: int
     packed_per_block: int
+    nibbles: Bytes
+    high_bits: Bytes
+    factors: Int32s
+    basis: Floats
+    quantised_per_block: int
     layers: int
     kv_heads: int
 
@@ -33,6 +38,7 @@ class BatchView(NamedTuple):
     states: Int32s
     holes: Int32s
     segments: Int32s
+    quantised: Int32s
     lengths: Int32s
     runs: Int32s
     arenas: Int32s
@@ -61,6 +67,16 @@ class Step(NamedTuple):
     window: int
     sinks: Floats
     has_sinks: int
+    quantised: int  # These three are a `Part`.
+    log_masses: Floats
+    has_log_masses: int
+
+
+class Part(NamedTuple):
+    """Of each head's entries: its quantised runs, or all of its others. See `parts.py`."""
+
+    quantised: bool
+    log_masses: Tensor  # [tokens, query heads]: before each softmax, sinks included, and after it
 
 
 # Every layer of a step asks for the same two views.
@@ -73,6 +89,12 @@ def spec_of(pool: Pool, queries: torch.dtype = torch.float32, group: int = 1) ->
     sizes = pool.geometry.head_size, NATIVE_LANES, DOTS_BFLOAT16, group
     stored = pool.entries.dtype
     return _spec(queries, *sizes, stored) if stored in _FP8 else _spec(stored, *sizes)
+
+
+def spec_of_part(pool: Pool, query: Tensor, part: Part | None, group: int = 1) -> Spec:
+    if part and part.quantised:
+        return _spec(torch.float32, pool.geometry.head_size, NATIVE_LANES, DOTS_BFLOAT16, group)
+    return spec_of(pool, query.dtype, group)
 
 
 def pair_spec(dtype: torch.dtype) -> Spec:
@@ -105,12 +127,17 @@ def pool_view(pool: Pool) -> PoolView:
         geometry = pool.geometry
         view = _pools[pool] = PoolView(
             entries=address(pool.entries, pool.entries.dtype),
-            log_weights=pool.log_weights.data_ptr(),
-            origins=pool.origins.data_ptr(),
-            block_bytes=geometry.slots_per_block * geometry.entry_bytes,
+            log_weights=pool.exact.log_weights.data_ptr(),
+            origins=pool.exact.origins.data_ptr(),
+            block_bytes=geometry.block_bytes,
             block_size=geometry.block_size,
             slots_per_block=geometry.slots_per_block,
-            packed_per_block=geometry.packed_per_block,
+            packed_per_block=geometry.exact.per_block,
+            nibbles=pool.codes.nibbles.data_ptr(),
+            high_bits=pool.codes.high_bits.data_ptr(),
+            factors=pool.codes.steps.data_ptr(),
+            basis=address(pool.basis, torch.float32),
+            quantised_per_block=geometry.quantised.per_block,
             layers=geometry.layers,
             kv_heads=geometry.kv_heads,
         )
@@ -127,6 +154,7 @@ def batch_view(batch: Batch) -> BatchView:
             states=address(batch.states, torch.int32),
             holes=address(batch.packed.holes, torch.int32),
             segments=address(batch.packed.segments, torch.int32),
+            quantised=address(batch.packed.quantised, torch.int32),
             lengths=address(batch.packed.lengths, torch.int32),
             runs=address(batch.packed.runs, torch.int32),
             arenas=address(batch.packed.arenas, torch.int32),
@@ -143,17 +171,22 @@ def batch_view(batch: Batch) -> BatchView:
 
 
 def step_view(
-    pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits
+    pool: Pool, layer: int, query: Tensor, batch: Batch, logits: Logits, part: Part | None = None
 ) -> tuple[float, ...]:
     """A `Step`, flattened."""
     if pool.scales is None:
         dtype, key_scale, value_scale = pool.entries.dtype, 1.0, 1.0
     else:
         dtype, (key_scale, value_scale) = query.dtype, pool.scales[layer].tolist()
-    queries = *tokens_view(query, dtype), group_of(pool, query)
+    quantised, log_masses = part or (False, None)
+    queries = *tokens_view(query, torch.float32 if quantised else dtype), group_of(pool, query)
     numbers = logits.scale * key_scale, value_scale, logits.softcap, logits.window
-    sinks = _optional(logits.sinks, torch.float32)
-    return *pool_view(pool), *batch_view(batch), layer, *queries, *numbers, *sinks
+    starts = (
+        *_optional(logits.sinks, torch.float32),
+        quantised,
+        *_optional(log_masses, torch.float32),
+    )
+    return *pool_view(pool), *batch_view(batch), layer, *queries, *numbers, *starts
 
 
 @cache

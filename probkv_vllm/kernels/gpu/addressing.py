@@ -14,12 +14,16 @@ from probkv_vllm.kernels.gpu.slots import (
 )
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
+# Runs whose borders a program holds at once. A table read for each tile would stall its pipeline.
+RUNS_AT_ONCE = tl.constexpr(16)
+
 
 class Step(NamedTuple):
     """A `Pool`, a `Batch` and a layer's sinks, as one kernel argument."""
 
     entries: tl.tensor
     log_weights: tl.tensor
+    basis: tl.tensor
     query_starts: tl.tensor
     seq_lens: tl.tensor
     block_table: tl.tensor
@@ -28,6 +32,7 @@ class Step(NamedTuple):
     states: tl.tensor
     holes: tl.tensor
     segments: tl.tensor
+    quantised: tl.tensor
     lengths: tl.tensor
     runs: tl.tensor
     runs_stride: tl.tensor
@@ -44,7 +49,8 @@ def step_of(pool: Pool, batch: Batch, logits: Logits | None = None) -> Step:
     packed, sinks = batch.packed, logits.sinks if logits else None
     return Step(
         pool.entries,
-        pool.log_weights,
+        pool.exact.log_weights,
+        pool.basis,
         batch.query_starts,
         batch.seq_lens,
         batch.block_table,
@@ -52,13 +58,14 @@ def step_of(pool: Pool, batch: Batch, logits: Logits | None = None) -> Step:
         batch.states,
         packed.holes,
         packed.segments,
+        packed.quantised,
         packed.lengths,
         packed.runs,
         packed.runs.stride(2),
         packed.arenas,
         packed.arenas.stride(0),
-        pool.log_weights if pool.scales is None else pool.scales,
-        pool.log_weights if sinks is None else sinks,
+        pool.basis if pool.scales is None else pool.scales,
+        pool.basis if sinks is None else sinks,
         packed.holes if batch.spans is None else batch.spans,
         batch.spans is not None,
     )
@@ -75,6 +82,7 @@ class Context(NamedTuple):
     chain: tl.tensor  # the blocks of its arenas
     runs: tl.tensor  # the head's (end, shift) in each arena
     segments: tl.tensor
+    quantised: tl.tensor
     packed_length: tl.tensor
     key_scale: tl.tensor
 
@@ -103,6 +111,7 @@ def context_of(
         step.arenas + state * step.arenas_stride,
         step.runs + (state * shape.heads + head) * step.runs_stride,
         tl.load(step.segments + state),
+        tl.load(step.quantised + state) != 0,
         tl.load(step.lengths + state * shape.heads + head),
         tl.load(step.scales + 2 * layer) if shape.fp8 else tl.full([], 1, tl.float32),
     )
@@ -130,6 +139,23 @@ def run_of(runs: tl.tensor, segments: tl.tensor, indices: tl.tensor) -> tl.tenso
 
 
 @triton.jit
+def runs_from(context: Context, run: tl.tensor, end: tl.tensor) -> tuple[tl.tensor, ...]:
+    """Of some runs from this one on: the run after them, where they stop short of the entry `end`,
+    and each one's shift and end."""
+    some = run + tl.arange(0, RUNS_AT_ONCE)
+    ends = tl.load(context.runs + 2 * some, some < context.segments, other=0)
+    shifts = tl.load(context.runs + 2 * some + 1, some < context.segments, other=0)
+    return run + RUNS_AT_ONCE, tl.minimum(tl.max(ends, 0), end), shifts, ends
+
+
+@triton.jit
+def places_in_runs(indices: tl.tensor, shifts: tl.tensor, ends: tl.tensor) -> tl.tensor:
+    """Shifts never fall, so an entry's is the least among the runs that end after it."""
+    later = tl.where(indices[:, None] < ends[None, :], shifts[None, :], 2**31 - 1)
+    return indices + tl.min(later, 1)
+
+
+@triton.jit
 def shifts_of(context: Context, indices: tl.tensor) -> tl.tensor:
     return tl.load(context.runs + 2 * run_of(context.runs, context.segments, indices) + 1)
 
@@ -138,8 +164,8 @@ def shifts_of(context: Context, indices: tl.tensor) -> tl.tensor:
 def packed_slots(
     step: Step, context: Context, places: tl.tensor, live: tl.tensor, shape: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The slots at these indices of the chain, and their log-weights: -inf where not `live`."""
-    blocks, offsets = arena_places(context.chain, places.to(tl.uint32), live, shape)
+    """The slots at these indices of an exact chain, and their log-weights: -inf unless `live`."""
+    blocks, offsets = arena_places(context.chain, places.to(tl.uint32), live, shape.exact_per_block)
     log_weights = log_weights_at(step.log_weights, blocks, offsets, shape)
     return slots_at(blocks, offsets, shape), tl.load(log_weights, live, other=-float("inf"))
 

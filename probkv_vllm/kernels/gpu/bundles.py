@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 
 from probkv_vllm.kernels.gpu.addressing import Context, Step, context_of
-from probkv_vllm.kernels.gpu.slots import arena_places
+from probkv_vllm.kernels.gpu.slots import arena_places, per_block_of
 
 FIELDS = tl.constexpr(2)  # before the rows
 SEARCH_TILE = tl.constexpr(256)
@@ -28,7 +28,7 @@ def _first_block(context: Context, arena: tl.tensor, shape: tl.constexpr) -> tl.
     live = arena < context.segments
     shift = tl.load(context.runs + 2 * arena + 1, live, other=0)
     place = shared_length(context, tl.where(live, arena, 0)) + shift
-    block, _ = arena_places(context.chain, place, live, shape)
+    block, _ = arena_places(context.chain, place, live, per_block_of(context.quantised, shape))
     return tl.where(live, block.to(tl.int32), -1)
 
 

@@ -12,13 +12,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from probkv_vllm.kernels.gpu.addressing import Step, context_of, keys_at, step_of
+from probkv_vllm.kernels.gpu.addressing import Step, context_of, step_of
 from probkv_vllm.kernels.gpu.queries import queries_at, query_heads, sight_of
 from probkv_vllm.kernels.gpu.records import at, record
 from probkv_vllm.kernels.gpu.scoring import column_tiles, columns_of
 from probkv_vllm.kernels.gpu.softmax import LOG2_E, fused, logits_of, new_softmax
 from probkv_vllm.kernels.gpu.spec import spec_of
-from probkv_vllm.kernels.gpu.sweeps import attend
+from probkv_vllm.kernels.gpu.sweeps import mass_over
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, ScoredDecode
 
 _COPY_TILE = tl.constexpr(1024)
@@ -115,14 +115,14 @@ def _score_decodes(
         sight = sight_of(step, context, 0, 1, pairs, spec)
         softmax = new_softmax(step, query_heads(head, pairs, spec), True, spec)
         end = context.packed_length + context.paged_length
-        peak, mass, _ = attend(softmax, queries, sight, step, context, end * 0, end, False, spec)
+        peak, mass, _ = mass_over(softmax, queries, sight, step, context, end * 0, end, spec)
         shares = tl.where(asked, tl.load(weights + task) / (mass * spec.group), 0.0)
 
         for tile in range(column_tiles(context, tail_start, packed_columns, spec.tiles.entries)):
-            slots, log_weights, _indices, columns, live = columns_of(
-                step, context, tail_start, packed_columns, tile, spec.tiles.entries, spec.shape
-            )
-            keys = keys_at(step, slots, live, spec.shape).to(queries.dtype)
+            keys, log_weights, _indices, columns, live = columns_of(
+                step, context, tail_start, packed_columns, tile, spec.tiles.entries,
+                queries.dtype, spec.shape,
+            )  # fmt: skip
             logits, factor = logits_of(queries, keys, context, spec)
             logits = fused(fused(logits, factor, log_weights[None, :]), LOG2_E, -peak[:, None])
             total = tl.sum(tl.exp2(logits) * shares[:, None], 0)

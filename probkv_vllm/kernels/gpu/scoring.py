@@ -20,10 +20,12 @@ from probkv_vllm.kernels.gpu.addressing import (
     shifts_of,
     step_of,
 )
+from probkv_vllm.kernels.gpu.codes import keys_of, load_codes
 from probkv_vllm.kernels.gpu.queries import queries_at, query_heads, sight_of
+from probkv_vllm.kernels.gpu.slots import arena_places
 from probkv_vllm.kernels.gpu.softmax import FLOOR, LOG2_E, fused, logits_of, new_softmax
 from probkv_vllm.kernels.gpu.spec import spec_of
-from probkv_vllm.kernels.gpu.sweeps import attend
+from probkv_vllm.kernels.gpu.sweeps import mass_over
 from probkv_vllm.kernels.layout import Batch, Logits, Pool, Scoring
 from probkv_vllm.kernels.scratch import SPLITS
 from probkv_vllm.planning.geometry import ceil_div
@@ -108,25 +110,33 @@ def columns_of(
     packed_columns: tl.tensor,
     tile: tl.tensor,
     size: tl.constexpr,
+    like: tl.constexpr,
     shape: tl.constexpr,
 ) -> tuple[tl.tensor, ...]:
-    """A tile's slots, log-weights, paged indices and columns, and which of them are live. Columns
+    """A tile's keys, log-weights, paged indices and columns, and which of them are live. Columns
     count from the tail's first."""
     tail_tile = tile - (packed_columns * context.packed_length + size - 1) // size
     if tail_tile < 0:
         indices = tile * size + tl.arange(0, size)
         live = indices < context.packed_length
         places = indices + shifts_of(context, indices)
-        slots, log_weights = packed_slots(step, context, places, live, shape)
+        if context.quantised:
+            where = arena_places(context.chain, places, live, shape.quantised_per_block)
+            loaded = load_codes(step.entries, *where, live, shape)
+            keys = keys_of(loaded, step.basis, context.head, like, shape)
+            log_weights = loaded.log_weights
+        else:
+            slots, log_weights = packed_slots(step, context, places, live, shape)
+            keys = keys_at(step, slots, live, shape).to(like)
         columns = indices - context.packed_length
         indices = tl.full([size], -1, tl.int32)  # in everyone's sight
     else:
         indices = tail_start + tail_tile * size + tl.arange(0, size)
         live = indices < context.paged_length
-        slots = paged_slots(context, indices, live, shape)
+        keys = keys_at(step, paged_slots(context, indices, live, shape), live, shape).to(like)
         log_weights = tl.where(live, 0.0, -float("inf"))
         columns = indices - tail_start
-    return slots, log_weights, indices, columns, live
+    return keys, log_weights, indices, columns, live
 
 
 @triton.jit(do_not_specialize=["tasks", "layer", "step_pairs"])
@@ -162,7 +172,7 @@ def _denominators(
     if spec.window:
         start = tl.maximum(start, tl.min(sight.first, 0))
     softmax = new_softmax(step, query_heads(kv_head, pairs, spec), split == 0, spec)
-    softmax = attend(softmax, queries, sight, step, context, start, end, False, spec)
+    softmax = mass_over(softmax, queries, sight, step, context, start, end, spec)
     tl.store(peaks + pairs, softmax.peak, live)
     tl.store(masses + pairs, softmax.mass, live)
 
@@ -221,10 +231,9 @@ def _sums(
     first_query = context.paged_length - tokens  # as a paged index
     if tile >= column_tiles(context, tail_start, packed_columns, held):
         return
-    slots, log_weights, indices, columns, live = columns_of(
-        step, context, tail_start, packed_columns, tile, held, spec.shape
+    keys, log_weights, indices, columns, live = columns_of(
+        step, context, tail_start, packed_columns, tile, held, query.dtype.element_ty, spec.shape
     )
-    keys = keys_at(step, slots, live, spec.shape).to(query.dtype.element_ty)
 
     kv_head = head % spec.shape.kv_heads
     peaks, masses = _peaks_and_masses(scratch, step_pairs, kv_head, 0, first_token * spec.group)

@@ -3,6 +3,8 @@
 A *head* is counted through all of the group's layers: `layer * kv_heads + kv_head`.
 """
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 
@@ -18,11 +20,16 @@ def page_slots(
 
 @triton.jit
 def arena_places(
-    chain: tl.tensor, indices: tl.tensor, live: tl.tensor, shape: tl.constexpr
+    chain: tl.tensor, indices: tl.tensor, live: tl.tensor, per_block: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """The blocks that hold these indices of a chain of blocks, and the offsets in them."""
-    blocks = tl.load(chain + indices // shape.packed_per_block, live, other=0).to(tl.int64)
-    return blocks, indices % shape.packed_per_block
+    blocks = tl.load(chain + indices // per_block, live, other=0).to(tl.int64)
+    return blocks, indices % per_block
+
+
+@triton.jit
+def per_block_of(quantised: tl.tensor, shape: tl.constexpr) -> tl.tensor:
+    return tl.where(quantised != 0, shape.quantised_per_block, shape.exact_per_block)
 
 
 @triton.jit
@@ -40,14 +47,47 @@ def places_of(slots: tl.tensor, shape: tl.constexpr) -> tuple[tl.tensor, tl.tens
 def log_weights_at(
     log_weights: tl.tensor, blocks: tl.tensor, offsets: tl.tensor, shape: tl.constexpr
 ) -> tl.tensor:
-    return log_weights + blocks * shape.log_weights_stride + offsets
+    return log_weights + blocks * (shape.block_bytes // 4) + offsets
 
 
 @triton.jit
 def origins_at(
     origins: tl.tensor, blocks: tl.tensor, offsets: tl.tensor, shape: tl.constexpr
 ) -> tl.tensor:
-    return origins + blocks * shape.origins_stride + offsets
+    return origins + blocks * (shape.block_bytes // 8) + offsets
+
+
+class CodePointers(NamedTuple):
+    nibbles: tl.tensor  # [entries, width] uint8
+    nibbles_mask: tl.tensor
+    high_bits: tl.tensor  # [entries, width / 8] uint8
+    high_bits_mask: tl.tensor
+    origins: tl.tensor  # [entries] int32
+    factors: tl.tensor  # [entries] int32
+
+
+@triton.jit
+def codes_at(
+    entries: tl.tensor, blocks: tl.tensor, offsets: tl.tensor, live: tl.tensor, shape: tl.constexpr
+) -> CodePointers:
+    """The fields of quantised entries."""
+    starts: tl.constexpr = shape.quantised_starts
+    in_bytes = entries.to(tl.pointer_type(tl.uint8)) + blocks * shape.block_bytes
+    in_words = entries.to(tl.pointer_type(tl.int32)) + blocks * (shape.block_bytes // 4) + offsets
+    nibbles, mask = vectors(in_bytes + offsets * shape.head_size, live, shape)
+    eighths = tl.arange(0, shape.width // 8)[None, :]
+    high_bits = (in_bytes + starts[3] + offsets * (shape.head_size // 8))[:, None] + eighths
+    high_bits_mask = live[:, None] & (eighths < shape.head_size // 8)
+    origins, factors = in_words + starts[1] // 4, in_words + starts[2] // 4
+    return CodePointers(nibbles, mask, high_bits, high_bits_mask, origins, factors)
+
+
+@triton.jit
+def basis_at(basis: tl.tensor, head: tl.tensor, shape: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """A head's scales and its centre: [width]."""
+    dims = tl.arange(0, shape.width)
+    scales, inside = basis + 2 * head * shape.head_size + dims, dims < shape.head_size
+    return tl.load(scales, inside, other=1.0), tl.load(scales + shape.head_size, inside, other=0.0)
 
 
 @triton.jit

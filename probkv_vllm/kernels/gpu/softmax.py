@@ -9,7 +9,13 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from probkv_vllm.kernels.gpu.addressing import Context, Step, packed_slots, paged_slots
+from probkv_vllm.kernels.gpu.addressing import (
+    Context,
+    Step,
+    packed_slots,
+    paged_slots,
+    places_in_runs,
+)
 from probkv_vllm.kernels.gpu.queries import Sight
 from probkv_vllm.kernels.gpu.slots import entries_at
 
@@ -32,7 +38,12 @@ def logits_of(
 ) -> tuple[tl.tensor, tl.tensor]:
     """[len(left), len(right)], before log-weights, and a factor that they have yet to be multiplied
     by: fused with the next addition, that costs nothing. Either side may be the queries."""
-    logits = tl.dot(left, tl.trans(right), input_precision="ieee")
+    return capped(tl.dot(left, tl.trans(right), input_precision="ieee"), context, spec)
+
+
+@triton.jit
+def capped(logits: tl.tensor, context: Context, spec: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """The same, from the products."""
     factor = context.key_scale * spec.scale
     if spec.softcap > 0:
         # tanh, from an exponential that every backend and the interpreter have.
@@ -99,9 +110,7 @@ def sweep(
         if kind == "run":
             slots, log_weights = packed_slots(step, context, indices + shifts, live, spec.shape)
         elif kind == "runs":
-            # Shifts never fall, so an entry's is the least among the runs that end after it.
-            later = tl.where(indices[:, None] < ends[None, :], shifts[None, :], 2**31 - 1)
-            places = indices + tl.min(later, 1)
+            places = places_in_runs(indices, shifts, ends)
             slots, log_weights = packed_slots(step, context, places, live, spec.shape)
         else:
             slots = paged_slots(context, indices, live, spec.shape)

@@ -8,6 +8,7 @@ import triton
 from torch import Tensor
 
 from probkv_vllm.kernels.layout import Logits
+from probkv_vllm.kernels.quantising import rotation_size
 from probkv_vllm.planning.geometry import Geometry
 
 Work = Literal["decode", "prefill", "score"]
@@ -29,9 +30,11 @@ class Shape(NamedTuple):
     width: int  # the head size, padded to a power of two
     block_size: int
     slots_per_block: int
-    packed_per_block: int
-    origins_stride: int
-    log_weights_stride: int
+    exact_per_block: int
+    quantised_per_block: int
+    quantised_starts: tuple[int, ...]
+    block_bytes: int
+    rotation: int
     copy_tile: int
     fp8: bool
 
@@ -82,7 +85,6 @@ class Spec(NamedTuple):
 @cache
 def shape_of(geometry: Geometry) -> Shape:
     width = max(SMALLEST_DOT, triton.next_power_of_2(geometry.head_size))
-    block_bytes = geometry.slots_per_block * geometry.entry_bytes
     return Shape(
         kv_heads=geometry.kv_heads,
         heads=geometry.heads,
@@ -90,9 +92,11 @@ def shape_of(geometry: Geometry) -> Shape:
         width=width,
         block_size=geometry.block_size,
         slots_per_block=geometry.slots_per_block,
-        packed_per_block=geometry.packed_per_block,
-        origins_stride=block_bytes // 8,
-        log_weights_stride=block_bytes // 4,
+        exact_per_block=geometry.exact.per_block,
+        quantised_per_block=geometry.quantised.per_block,
+        quantised_starts=geometry.quantised.starts,
+        block_bytes=geometry.block_bytes,
+        rotation=rotation_size(geometry.head_size),
         copy_tile=COPY_ELEMENTS // width,
         fp8=geometry.itemsize == 1,
     )

@@ -40,7 +40,7 @@ def pack(
     pool: Pool, sources: Tensor, targets: Tensor, log_weights: Tensor, origins: Tensor
 ) -> None:
     shape, count = shape_of(pool.geometry), sources.numel()
-    views = (pool.entries, pool.log_weights, pool.origins)
+    views = (pool.entries, pool.exact.log_weights, pool.exact.origins)
     _pack[(ceil_div(count, shape.copy_tile),)](
         *views, sources, targets, log_weights, origins, count, shape
     )

@@ -3,12 +3,28 @@
 import triton
 import triton.language as tl
 
-from probkv_vllm.kernels.gpu.addressing import Context, Step, run_of
+from probkv_vllm.kernels.gpu.addressing import Context, Step, run_of, runs_from
+from probkv_vllm.kernels.gpu.quantised import attend_quantised
 from probkv_vllm.kernels.gpu.queries import Sight
 from probkv_vllm.kernels.gpu.softmax import Softmax, sweep
 
-# Runs whose borders a program holds at once. A table read for each tile would stall its pipeline.
-RUNS_AT_ONCE = tl.constexpr(16)
+
+@triton.jit
+def mass_over(
+    softmax: Softmax,
+    queries: tl.tensor,
+    sight: Sight,
+    step: Step,
+    context: Context,
+    start: tl.tensor,
+    end: tl.tensor,
+    spec: tl.constexpr,
+) -> Softmax:
+    """Like `attend`, with runs of either format and without values."""
+    packed_end = tl.minimum(end, context.packed_length)
+    if not spec.window and context.quantised & (start < packed_end):
+        softmax = attend_quantised(softmax, queries, step, context, start, packed_end, False, spec)
+    return attend(softmax, queries, sight, step, context, start, end, False, spec)
 
 
 @triton.jit
@@ -25,9 +41,9 @@ def attend(
 ) -> Softmax:
     """Add entries `start` up to `end`, counted through the runs and then the pages.
 
-    A query sees every packed entry, and the paged ones in its `sight`.
+    A query sees every packed entry, and the paged ones in its `sight`. Quantised runs are left out.
     """
-    packed_end = tl.minimum(end, context.packed_length)
+    packed_end = tl.where(context.quantised, 0, tl.minimum(end, context.packed_length))
     if not spec.window:
         # A lone run needs no search for its borders.
         lone_end, shift = tl.where(context.segments == 1, packed_end, 0), tl.load(context.runs + 1)
@@ -90,13 +106,10 @@ def _attend_chain(
     """Add packed entries `start` up to `end`, in tiles that cross the borders between runs."""
     run = run_of(context.runs, tl.where(start > 0, context.segments, 1), start)
     while start < end:
-        some = run + tl.arange(0, RUNS_AT_ONCE)
-        ends = tl.load(context.runs + 2 * some, some < context.segments, other=0)
-        shifts = tl.load(context.runs + 2 * some + 1, some < context.segments, other=0)
-        stop = tl.minimum(tl.max(ends, 0), end)
+        run, stop, shifts, ends = runs_from(context, run, end)
         softmax = sweep(
             softmax, queries, None, step, context, start, stop, "runs", with_values, spec,
             shifts, ends,
         )  # fmt: skip
-        start, run = stop, run + RUNS_AT_ONCE
+        start = stop
     return softmax

@@ -45,12 +45,12 @@ def full_pool(
 ) -> tuple[Pool, Tensor]:
     """Also each row's shuffled blocks, which can serve as pages, or as a tail and arenas."""
     # Each arena may end within a block, and so may a row of vLLM's larger blocks.
-    each = geometry.packed_blocks(geometry.heads * step.entries) + segments + 4
+    each = geometry.exact.blocks(geometry.heads * step.entries) + segments + 4
     block = torch.randn(geometry.slots_per_block, 2 * geometry.head_size, generator=random)
     pool = Pool.over(block.to(device, dtype).repeat(step.rows * each, 1, 1), geometry)
     # As float32s these are ordinary log-weights, and as pairs of 16-bit numbers ordinary entries.
-    log_weights = (1 + torch.rand(geometry.packed_per_block, generator=random)).bfloat16()
-    pool.log_weights[:] = log_weights.to(device)
+    log_weights = (1 + torch.rand(geometry.exact.per_block, generator=random)).bfloat16()
+    pool.exact.log_weights[:] = log_weights.to(device)
     return pool, _shuffled(len(pool.entries), step.rows, device, random)
 
 
@@ -110,7 +110,7 @@ def packed_batch(
     tables = ArenaTables.empty(1 + step.rows, blocks.shape[1], geometry, device, segments)
     ends = lengths[:, None] * torch.arange(segments + 1)[:, None, None] // segments
     for row, runs in enumerate(ends.diff(dim=1)):
-        sizes = [geometry.packed_blocks(total) for total in runs.sum((1, 2)).tolist()]
+        sizes = [geometry.exact.blocks(total) for total in runs.sum((1, 2)).tolist()]
         arenas = blocks[row, tail_blocks : tail_blocks + sum(sizes)].long().split(sizes)
         chain = list(zip(arenas, runs.to(device), strict=True))
         tables.publish(1 + row, (0, evicted), chain, geometry)

@@ -22,6 +22,8 @@ from probkv_vllm.checks.rows import (
     SHORT_PREFILLS,
     Row,
     Shape,
+    awkward_rows,
+    quantised,
 )
 from probkv_vllm.kernels import Kernels, load
 
@@ -79,6 +81,19 @@ def _case(
     return build(replace(shape, **changes), dtype, device, rows)
 
 
+def _quantised_checks(
+    kernels: Kernels, case_of: Callable[..., Case], like: Case, triton: bool
+) -> Iterator[tuple[str, Callable[[], Result]]]:
+    size = like.shape.block_size
+    awkward, shared = (
+        case_of(quantised(rows, size)) for rows in (awkward_rows(size), SHARING_ROWS)
+    )
+    for name in ("decode", "prefill", "score"):
+        yield f"{name}, quantised", partial(CHECKS[name], kernels, awkward)
+    yield "decode, shared quantised arenas", partial(CHECKS["decode"], kernels, shared)
+    yield "quantise", partial(check_eviction, kernels, like.pool, fused=triton, bits=4)
+
+
 def _checks(
     kernels: Kernels, case_of: Callable[..., Case], triton: bool
 ) -> Iterator[tuple[str, Callable[[], Result]]]:
@@ -94,6 +109,8 @@ def _checks(
     probed = case_of(PROBED_ROWS)
     yield "probe, long rows", partial(CHECKS["probe"], kernels, probed)
     yield "probe, maximum, long rows", partial(CHECKS["probe, maximum"], kernels, probed)
+    if not long.logits.window:
+        yield from _quantised_checks(kernels, case_of, long, triton)
     if triton and not long.logits.window:
         from probkv_vllm.checks.decodes import SCORED_DECODES, check_decode_scoring
 

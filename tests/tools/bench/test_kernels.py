@@ -26,7 +26,7 @@ SMALL = ["--device=cpu", "--requests=2", "--entries=256", "--megabytes=1", "--ro
 def attended(pool, layer, batch, row, head):
     """The slots that the layout gives a head, walked here without the kernels."""
     geometry, tables, state = pool.geometry, batch.packed, batch.states[row]
-    size, per_block = geometry.block_size, geometry.packed_per_block
+    size, per_block = geometry.block_size, geometry.exact.per_block
     positions = torch.arange(int(tables.holes[state, 1]), int(batch.seq_lens[row]))
     page = (layer * geometry.kv_heads + head) * size + positions % size
     slots, start = [batch.block_table[row, positions // size] * geometry.slots_per_block + page], 0

@@ -41,7 +41,7 @@ def test_a_kernel_that_forgets_the_log_weights_fails(family, monkeypatch, capsys
 
     def uncorrected(pool, *rest):
         forgetful = type(pool).over(pool.entries.clone(), pool.geometry)
-        forgetful.log_weights[forgetful.log_weights.abs() < 3] = 0
+        forgetful.exact.log_weights[forgetful.exact.log_weights.abs() < 3] = 0
         prefill(forgetful, *rest)
 
     monkeypatch.setattr(family, "prefill", uncorrected)

@@ -24,6 +24,7 @@ from numba.np.arrayobj import populate_array
 from probkv_vllm.kernels.cpu.codegen.spec import LINE_BYTES, Spec, SpecType
 
 # An address to the caller, and an array without bounds to the kernel.
+Bytes: TypeAlias = Annotated[Any, types.CPointer(types.uint8)]
 Int32s: TypeAlias = Annotated[Any, types.CPointer(types.int32)]
 Int64s: TypeAlias = Annotated[Any, types.CPointer(types.int64)]
 Floats: TypeAlias = Annotated[Any, types.CPointer(types.float32)]
@@ -143,5 +144,6 @@ def _layout(kind: Any) -> str:
 
 @cache
 def _sources_digest() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    kernels = Path(__file__).parents[2]
+    sources = [*sorted(kernels.glob("cpu/**/*.py")), kernels / "quantising.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

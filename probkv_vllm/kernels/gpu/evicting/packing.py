@@ -1,12 +1,14 @@
-"""Copies the entries that a head keeps into its run of the new arena."""
+"""Copies or quantises the entries that a head keeps into its run of the new arena."""
 
 import triton
 import triton.language as tl
 
+from probkv_vllm.kernels.gpu.codes import encode, factors_of
 from probkv_vllm.kernels.gpu.evicting.tasks import (
     COUNT_ONE,
     Head,
     Round,
+    Sources,
     Task,
     head_of,
     is_idle,
@@ -18,10 +20,14 @@ from probkv_vllm.kernels.gpu.evicting.tasks import (
 from probkv_vllm.kernels.gpu.evicting.threshold import DIGITS, threshold_of
 from probkv_vllm.kernels.gpu.records import at
 from probkv_vllm.kernels.gpu.slots import (
+    CodePointers,
     arena_places,
+    codes_at,
     copy_entries,
+    entries_at,
     log_weights_at,
     origins_at,
+    per_block_of,
     slots_at,
 )
 
@@ -47,18 +53,43 @@ def pack_kept(work: Round, shape: tl.constexpr) -> None:
         ties -= tl.sum(tied, 0)
         end += tl.sum(kept.to(tl.int32), 0)
 
-        sources, positions, log_weights = locate(work, task, head, numbers, kept, shape)
+        sources = locate(work, task, head, numbers, kept, shape)
         pi = tl.load(work.scores + head.scratch + numbers, kept, other=1.0)
         is_protected = keys.to(tl.float32, bitcast=True) == float("inf")
         drawn = tl.log(tl.where(is_protected, 1.0, tl.maximum(z / pi, 1.0)))
-        log_weights += tl.minimum(drawn * tuning.weight_power, LARGEST_LOG_WEIGHT)
-        log_weights = tl.minimum(log_weights, tuning.max_log_weight)
+        drawn = tl.minimum(drawn * tuning.weight_power, LARGEST_LOG_WEIGHT)
+        log_weights = tl.minimum(sources.log_weights + drawn, tuning.max_log_weight)
 
-        blocks, offsets = arena_places(at(task.arena_blocks, tl.int64), places, kept, shape)
-        copy_entries(work.entries, sources, slots_at(blocks, offsets, shape), kept, shape)
-        tl.store(log_weights_at(work.log_weights, blocks, offsets, shape), log_weights, kept)
-        tl.store(origins_at(work.origins, blocks, offsets, shape), positions + COUNT_ONE, kept)
+        per_block = per_block_of(task.quantised, shape)
+        blocks, offsets = arena_places(at(task.arena_blocks, tl.int64), places, kept, per_block)
+        origins = sources.positions + COUNT_ONE
+        if task.quantised != 0:
+            targets = codes_at(work.entries, blocks, offsets, kept, shape)
+            steps = _quantise(work, head, sources, targets, shape)
+            tl.store(targets.factors, factors_of(steps, log_weights), kept)
+            tl.store(targets.origins, origins, kept)
+        else:
+            copy_entries(work.entries, sources.slots, slots_at(blocks, offsets, shape), kept, shape)
+            tl.store(log_weights_at(work.log_weights, blocks, offsets, shape), log_weights, kept)
+            tl.store(origins_at(work.origins, blocks, offsets, shape), origins, kept)
     tl.store(at(task.lengths, tl.int64) + head.index, end - start)
+
+
+@triton.jit
+def _quantise(
+    work: Round, head: Head, sources: Sources, targets: CodePointers, shape: tl.constexpr
+) -> tl.tensor:
+    """Store the codes, and return the steps. An arena's are copied, so errors never compound."""
+    keys, values, mask = entries_at(work.entries, sources.slots, sources.in_slots, shape)
+    keys, values = tl.load(keys, mask, other=0.0), tl.load(values, mask, other=0.0)
+    nibbles, high_bits, steps = encode(keys, values, work.basis, head.index, shape)
+
+    old = codes_at(work.entries, sources.blocks, sources.offsets, sources.in_codes, shape)
+    nibbles = tl.load(old.nibbles, old.nibbles_mask, other=nibbles.to(tl.uint8))
+    tl.store(targets.nibbles, nibbles, targets.nibbles_mask)
+    high_bits = tl.load(old.high_bits, old.high_bits_mask, other=high_bits.to(tl.uint8))
+    tl.store(targets.high_bits, high_bits, targets.high_bits_mask)
+    return tl.load(old.factors, sources.in_codes, other=steps)
 
 
 @triton.jit

@@ -7,10 +7,12 @@ are relative to one another, so an fp8 pool's scales cancel.
 import triton
 import triton.language as tl
 
+from probkv_vllm.kernels.gpu.codes import load_codes
 from probkv_vllm.kernels.gpu.evicting.tasks import (
     TILE,
     Head,
     Round,
+    Sources,
     Task,
     head_of,
     is_idle,
@@ -41,13 +43,11 @@ def weigh(work: Round, shape: tl.constexpr) -> None:
     for first in range(0, head.entries, tile):
         numbers = first + tl.arange(0, tile)
         live = numbers < head.entries
-        slots, positions, _ = locate(work, task, head, numbers, live, shape)
-        _keys, sources, mask = entries_at(work.entries, slots, live, shape)
-        values = tl.load(sources, mask, other=0.0).to(tl.float32)
-        norms = tl.sqrt_rn(tl.sum(values * values, 1))
+        sources = locate(work, task, head, numbers, live, shape)
+        norms = _value_norms(work, task, sources, first < head.run_length, shape)
 
         scores = _bounded(_sums(task.window, task.window_stride, head, numbers) * norms)
-        signs = tl.where(_protected(task, head, numbers, positions), -1.0, 1.0)
+        signs = tl.where(_protected(task, head, numbers, sources.positions), -1.0, 1.0)
         tl.store(work.scores + head.scratch + numbers, scores * signs, live)
         probed = _bounded(tl.sqrt_rn(_sums(task.probes, task.probes_stride, head, numbers)) * norms)
         tl.store(work.probed + head.scratch + numbers, probed, live)
@@ -94,6 +94,21 @@ def prioritize(work: Round, shape: tl.constexpr) -> None:
         priorities = tl.where(_is_negated(pooled), float("inf"), pi / uniform)
         tl.store(work.scores + places, pi, live)
         tl.store(work.keys + places, priorities.to(tl.int32, bitcast=True), live)
+
+
+@triton.jit
+def _value_norms(
+    work: Round, task: Task, sources: Sources, in_run: tl.tensor, shape: tl.constexpr
+) -> tl.tensor:
+    _keys, pointers, mask = entries_at(work.entries, sources.slots, sources.in_slots, shape)
+    values = tl.load(pointers, mask, other=0.0).to(tl.float32)
+    norms = tl.sqrt_rn(tl.sum(values * values, 1))
+    if in_run & (task.quantised != 0):  # A rotation keeps them.
+        loaded = load_codes(work.entries, sources.blocks, sources.offsets, sources.in_codes, shape)
+        inside = tl.arange(0, shape.width)[None, :] < shape.head_size
+        squares = tl.sum(tl.where(inside, loaded.values * loaded.values, 0.0), 1)
+        norms = tl.where(sources.in_codes, tl.sqrt_rn(squares) * loaded.value_steps, norms)
+    return norms
 
 
 @triton.jit

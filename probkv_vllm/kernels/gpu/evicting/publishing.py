@@ -8,6 +8,7 @@ from torch import Tensor
 
 from probkv_vllm.kernels.gpu.evicting.tasks import TILE
 from probkv_vllm.kernels.gpu.records import at, record
+from probkv_vllm.kernels.gpu.slots import per_block_of
 from probkv_vllm.kernels.gpu.spec import shape_of
 from probkv_vllm.kernels.layout import ArenaTables
 from probkv_vllm.planning.geometry import Geometry
@@ -19,6 +20,7 @@ class Chain(NamedTuple):
     state: int
     hole_start: int
     hole_end: int
+    quantised: int
     segments: int
     blocks: int
     first_link: int
@@ -39,7 +41,7 @@ CHAIN_FIELDS, LINK_FIELDS = tl.constexpr(len(Chain._fields)), tl.constexpr(len(L
 def publish(tables: ArenaTables, chains: Tensor, links: Tensor, geometry: Geometry) -> None:
     runs, arenas = tables.runs, tables.arenas
     _publish[(len(chains),)](
-        chains, links, tables.holes, tables.segments, tables.lengths,
+        chains, links, tables.holes, tables.segments, tables.quantised, tables.lengths,
         runs, runs.stride(2), arenas, arenas.stride(0), shape_of(geometry),
     )  # fmt: skip
 
@@ -50,6 +52,7 @@ def _publish(
     links: tl.tensor,
     holes: tl.tensor,
     segments: tl.tensor,
+    quantised: tl.tensor,
     lengths: tl.tensor,
     runs: tl.tensor,
     runs_stride: tl.tensor,
@@ -67,7 +70,7 @@ def _publish(
         link = Link(*record(links, index, LINK_FIELDS))
         own = tl.load(at(link.lengths, tl.int64) + heads, live, other=0)
         ends += own
-        shifts = blocks * shape.packed_per_block + tl.cumsum(own, 0) - ends
+        shifts = blocks * per_block_of(chain.quantised, shape) + tl.cumsum(own, 0) - ends
         tl.store(runs + 2 * segment, ends, live)
         tl.store(runs + 2 * segment + 1, shifts, live)
         for first in range(0, link.block_count, TILE):
@@ -79,5 +82,6 @@ def _publish(
         blocks += link.block_count
     tl.store(lengths + rows, ends, live)
     tl.store(segments + chain.state, segment)
+    tl.store(quantised + chain.state, chain.quantised)
     tl.store(holes + 2 * chain.state, chain.hole_start)
     tl.store(holes + 2 * chain.state + 1, chain.hole_end)

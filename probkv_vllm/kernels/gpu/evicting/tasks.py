@@ -5,12 +5,15 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
+from probkv_vllm.kernels.gpu.codes import log_weights_in
 from probkv_vllm.kernels.gpu.records import at, record
 from probkv_vllm.kernels.gpu.slots import (
     arena_places,
+    codes_at,
     log_weights_at,
     origins_at,
     page_slots,
+    per_block_of,
     slots_at,
 )
 from probkv_vllm.planning.geometry import POSITION_BITS
@@ -28,6 +31,8 @@ class Task(NamedTuple):
     """In the tables, if the eviction covers an arena, and otherwise 0."""
     tail_start: int
     tail: int
+    quantised: int
+    """Both arenas are, or neither."""
     keep: int
     keep_first: int
     keep_last: int
@@ -77,6 +82,7 @@ class Round(NamedTuple):
     entries: tl.tensor
     log_weights: tl.tensor
     origins: tl.tensor
+    basis: tl.tensor
     runs: tl.tensor
     runs_stride: tl.tensor
     arenas: tl.tensor
@@ -135,24 +141,41 @@ def of_heads(
     return table + (tl.program_id(1) * shape.heads + heads) * width
 
 
+class Sources(NamedTuple):
+    """Where some of a head's entries lie, and what is known of them."""
+
+    slots: tl.tensor
+    in_slots: tl.tensor  # all that are live, but for those in a quantised arena
+    blocks: tl.tensor  # of those
+    offsets: tl.tensor
+    in_codes: tl.tensor
+    positions: tl.tensor
+    log_weights: tl.tensor
+
+
 @triton.jit
 def locate(
     work: Round, task: Task, head: Head, numbers: tl.tensor, live: tl.tensor, shape: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """The slots, positions and present log-weights of the head's entries with these numbers."""
+) -> Sources:
     in_run = live & (numbers < head.run_length)
-    chain = work.arenas + task.state * work.arenas_stride
-    old_blocks, offsets = arena_places(chain, head.run_start + numbers, in_run, shape)
-    origins = tl.load(origins_at(work.origins, old_blocks, offsets, shape), in_run, other=0)
+    in_codes, in_exact = in_run & (task.quantised != 0), in_run & (task.quantised == 0)
+    chain, per_block = (
+        work.arenas + task.state * work.arenas_stride,
+        per_block_of(task.quantised, shape),
+    )
+    old_blocks, offsets = arena_places(chain, head.run_start + numbers, in_run, per_block)
+    origins = tl.load(origins_at(work.origins, old_blocks, offsets, shape), in_exact, other=0)
     log_weights = log_weights_at(work.log_weights, old_blocks, offsets, shape)
+    log_weights = tl.load(log_weights, in_exact, other=0.0)
+    fields = codes_at(work.entries, old_blocks, offsets, in_codes, shape)
+    origins = origins.to(tl.int32) | tl.load(fields.origins, in_codes, other=0)
+    log_weights += log_weights_in(tl.load(fields.factors, in_codes, other=0))
 
     tail_start = tl.cast(task.tail_start, tl.int32)
     positions = tail_start + numbers - head.run_length
     pages = positions // shape.block_size - tail_start // shape.block_size
     blocks = tl.load(at(task.tail_blocks, tl.int64) + pages, live & ~in_run, other=0)
     paged = page_slots(blocks, head.index, positions, shape)
-    return (
-        tl.where(in_run, slots_at(old_blocks, offsets, shape), paged),
-        tl.where(in_run, origins.to(tl.int32) & (COUNT_ONE - 1), positions),
-        tl.load(log_weights, in_run, other=0.0),
-    )
+    slots = tl.where(in_run, slots_at(old_blocks, offsets, shape), paged)
+    positions = tl.where(in_run, origins & (COUNT_ONE - 1), positions)
+    return Sources(slots, live & ~in_codes, old_blocks, offsets, in_codes, positions, log_weights)

@@ -1,0 +1,123 @@
+"""Device code that loads and encodes quantised entries. `quantising.py` has the format.
+
+Entries are given by their blocks and their offsets in them, as `arena_places` finds them.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from probkv_vllm.kernels import quantising
+from probkv_vllm.kernels.gpu.slots import basis_at, codes_at
+
+KEY_BITS, VALUE_BITS = tl.constexpr(quantising.KEY_BITS), tl.constexpr(quantising.VALUE_BITS)
+STEPS_PER_OCTAVE = tl.constexpr(quantising.STEPS_PER_OCTAVE)
+LEAST_OCTAVE = tl.constexpr(quantising.LEAST_OCTAVE)
+WIDEST_ROTATION = tl.constexpr(quantising.WIDEST_ROTATION)
+LARGEST_HALF = tl.constexpr(65504.0)
+
+
+class Loaded(NamedTuple):
+    """A tile of entries in the rotated space. A key is `keys * key_steps`, plus its centre."""
+
+    keys: tl.tensor  # [entries, width] float32, whose numbers any 16-bit type holds exactly
+    values: tl.tensor
+    key_steps: tl.tensor  # [entries]
+    value_steps: tl.tensor
+    log_weights: tl.tensor  # -inf where not live
+
+
+@triton.jit
+def load_codes(
+    entries: tl.tensor, blocks: tl.tensor, offsets: tl.tensor, live: tl.tensor, shape: tl.constexpr
+) -> Loaded:
+    """The compiler drops what goes unused. Channels past the head's size are finite."""
+    fields = codes_at(entries, blocks, offsets, live, shape)
+    nibbles = tl.load(fields.nibbles, fields.nibbles_mask, other=0).to(tl.int32)
+    high_bits = tl.load(fields.high_bits, fields.high_bits_mask, other=0).to(tl.int32)
+    fifth = (high_bits[:, :, None] >> tl.arange(0, 8)[None, None, :]) & 1
+    factors = tl.load(fields.factors, live, other=0)
+    return Loaded(
+        _levels(nibbles & 15 | tl.reshape(fifth, nibbles.shape) << 4, KEY_BITS),
+        _levels(nibbles >> 4, VALUE_BITS),
+        _step_of(factors & 255),
+        _step_of(factors >> 8 & 255),
+        tl.where(live, log_weights_in(factors), -float("inf")),
+    )
+
+
+@triton.jit
+def keys_of(
+    loaded: Loaded, basis: tl.tensor, head: tl.tensor, like: tl.constexpr, shape: tl.constexpr
+) -> tl.tensor:
+    """As they were before they were quantised, in the type `like`."""
+    scales, centre = basis_at(basis, head, shape)
+    keys = loaded.keys * loaded.key_steps[:, None] + centre[None, :]
+    return (rotate(keys.to(like), shape) * scales[None, :]).to(like)
+
+
+@triton.jit
+def encode(
+    keys: tl.tensor,
+    values: tl.tensor,
+    basis: tl.tensor,
+    head: tl.tensor,
+    shape: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """Nibbles, high bits and both steps, for entries as the pool has them."""
+    scales, centre = basis_at(basis, head, shape)
+    # TF32 has all the digits of a narrower type, and the range that a scaled float16 may need.
+    precision: tl.constexpr = "ieee" if keys.dtype == tl.float32 else "tf32"
+    keys = rotate(keys.to(tl.float32) / scales[None, :], shape, precision) - centre[None, :]
+    keys, key_steps = _to_grid(keys, KEY_BITS)
+    values, value_steps = _to_grid(rotate(values.to(tl.float32), shape, precision), VALUE_BITS)
+    fifth = tl.reshape(keys >> 4, [keys.shape[0], shape.width // 8, 8])
+    high_bits = tl.sum(fifth << tl.arange(0, 8)[None, None, :], 2)
+    return keys & 15 | values << 4, high_bits, key_steps | value_steps << 8
+
+
+@triton.jit
+def log_weights_in(factors: tl.tensor) -> tl.tensor:
+    return (factors >> 16).to(tl.int16).to(tl.float16, bitcast=True).to(tl.float32)
+
+
+@triton.jit
+def factors_of(steps: tl.tensor, log_weights: tl.tensor) -> tl.tensor:
+    halves = tl.minimum(log_weights, LARGEST_HALF).to(tl.float16).to(tl.int16, bitcast=True)
+    return steps & 0xFFFF | halves.to(tl.int32) << 16
+
+
+@triton.jit
+def rotate(vectors: tl.tensor, shape: tl.constexpr, precision: tl.constexpr = "ieee") -> tl.tensor:
+    """[count, width] times the Hadamard matrix, in float32. It is its own inverse."""
+    size: tl.constexpr = min(shape.width, WIDEST_ROTATION)
+    rows, columns = tl.arange(0, size)[:, None], tl.arange(0, size)[None, :]
+    parity = rows & columns & (shape.rotation - 1)
+    for bits in tl.static_range(3):
+        parity ^= parity >> (1 << bits)
+    signs = tl.where(rows // shape.rotation == columns // shape.rotation, 1 - 2 * (parity & 1), 0)
+    blocks = tl.reshape(vectors, [vectors.shape[0] * shape.width // size, size])
+    blocks = tl.dot(blocks, signs.to(tl.float32).to(blocks.dtype), input_precision=precision)
+    return tl.reshape(blocks, vectors.shape) * shape.rotation**-0.5
+
+
+@triton.jit
+def _levels(codes: tl.tensor, bits: tl.constexpr) -> tl.tensor:
+    # As the mantissa of 128, a code needs no conversion from an integer, at which GPUs are slow.
+    return (codes << 16 | 0x43000000).to(tl.float32, bitcast=True) - (128 + (2**bits - 1) / 2)
+
+
+@triton.jit
+def _step_of(stored: tl.tensor) -> tl.tensor:
+    return tl.exp2(stored.to(tl.float32) * (1 / STEPS_PER_OCTAVE) + LEAST_OCTAVE)
+
+
+@triton.jit
+def _to_grid(vectors: tl.tensor, bits: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    half: tl.constexpr = 2 ** (bits - 1)
+    vectors = tl.where(vectors == vectors, vectors, 0.0)  # NaN
+    octaves = tl.log2(tl.max(tl.abs(vectors), 1) / half) - LEAST_OCTAVE
+    steps = tl.clamp(tl.ceil(octaves * STEPS_PER_OCTAVE), 0.0, 255.0).to(tl.int32)
+    codes = tl.floor(vectors * (1 / _step_of(steps))[:, None]) + half
+    return tl.clamp(codes, 0.0, 2 * half - 1.0).to(tl.int32), steps
