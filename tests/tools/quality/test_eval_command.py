@@ -209,7 +209,8 @@ def test_compact_runs_at_its_own_ratio_and_its_bits_save_memory(server, tmp_path
     compact, unquantised, documents = section["rows"]
     own = ["ratio", PRESETS["compact"].values["ratio"]]
     assert compact["amount"] == unquantised["amount"] == own
-    assert documents["memory_ratio"] < compact["memory_ratio"] < unquantised["memory_ratio"] / 2
+    # Short segments fill one block each, whatever their ratio.
+    assert documents["memory_ratio"] <= compact["memory_ratio"] < unquantised["memory_ratio"] / 2
 
 
 def test_a_chat_s_turns_are_compressed_and_its_questions_are_not(server):
