@@ -35,6 +35,7 @@ class Advice:
     verdict: Verdict
     rerun: Outcome
     outcomes: list[Outcome]
+    """The one that holds the fewest blocks comes first."""
     notes: list[str]
 
 
@@ -62,7 +63,7 @@ class Comparison:
         if cut := sum(pair.plain.cut_short for pair in pairs[RERUN]):
             notes.append(
                 f"Answers cut short by --answer-tokens: {cut}. Whole ones would differ more often, "
-                "and a ratio would save less."
+                "and compression would save less."
             )
         return cls(requests, pairs, defaults, notes)
 
@@ -81,7 +82,7 @@ class Comparison:
             overlap=overlap,
             verdict=decide(outcomes, rerun, tolerance, count),
             rerun=rerun,
-            outcomes=outcomes,
+            outcomes=sorted(outcomes, key=lambda each: -each.memory_saved.value),
             notes=["Brackets hold 95% confidence intervals.", *notes, *self.notes],
         )
 

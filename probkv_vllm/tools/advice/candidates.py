@@ -3,7 +3,7 @@
 Where the operator chose the amount, two options are filled in, and what cannot run is served plain.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,7 +36,7 @@ class Candidate:
         try:
             probe = client.generate(client.encode("a b"), options, max_tokens=1)
         except Refusal as error:
-            raise CommandError(f"{trial}: {error}") from None
+            raise Refusal(f"{trial}: {error}") from None
         resolved = require_report(probe.report)["options"]
         segment = {"segment": resolved["segment"]} if resolved["segment"] else {}
         default = {"preset": trial.options["preset"]} | trial.options | segment
@@ -71,6 +71,21 @@ class Candidate:
         probes = EvictionSpec(proposal=report["options"]["proposal"]).probes
         changed = report.get("reason_code") == ReasonCode.METHOD_CHANGED
         return changed and not probes and "max_entries" not in self.default
+
+
+def accepted(
+    client: Client, trials: Sequence[Trial], optional: bool
+) -> tuple[list[Candidate], list[str]]:
+    """With a note for each `optional` trial that the server refuses, unless it refuses all."""
+    found, refusals = [], []
+    for trial in trials:
+        try:
+            found.append(Candidate.on(client, trial))
+        except Refusal as error:
+            refusals.append(error)
+    if refusals and not (optional and found):
+        raise refusals[0]
+    return found, [f"Not tried, as the server refuses {error}" for error in refusals]
 
 
 def check(trial: Trial) -> None:

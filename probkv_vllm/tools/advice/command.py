@@ -15,12 +15,16 @@ from probkv_vllm.tools.advice.page import page
 from probkv_vllm.tools.advice.replay import Replay, block_size
 from probkv_vllm.tools.logs.log import Log
 from probkv_vllm.tools.logs.sampling import Drawn, sample
+from probkv_vllm.tools.methods import DefaultRatios
+
+_METHODS = ["compact", "balanced", "documents"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("log", type=Path, help="requests, as JSON Lines or a JSON array")
     arguments.add_server(parser)
-    arguments.add_methods(parser, ["balanced", "documents"], ["0.25", "0.5", "0.75"])
+    arguments.add_methods(parser, _METHODS, DefaultRatios(["0.25", "0.5", "0.75"]))
+    parser.epilog = f"Without --ratios, compact runs at its own ratio. {parser.epilog}"
     for flag, kind, default, meaning in (
         ("--tolerance", _share, "10%", "the answers that may change, beyond what a rerun changes"),
         ("--overlap", _share, "100%", "the words that an answer must share to count as the same"),
@@ -43,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
     drawn = sample(log, args.samples, args.seed)
     print(*log.notes, sep="\n", file=sys.stderr)
     with arguments.connect(args) as client:
-        settings = [candidates.Candidate.on(client, trial) for trial in trials]
+        settings, refused = candidates.accepted(client, trials, optional=args.methods is _METHODS)
         header = Header(
             model=client.model, precision=arguments.precision(args), block_size=block_size(client)
         )
@@ -52,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
             replay.check(drawn)
             _run_all(replay, drawn, args.concurrency)
     comparison = Comparison.of(replay, drawn)
-    advice = comparison.advice(header, args.tolerance, args.overlap, log.notes)
+    advice = comparison.advice(header, args.tolerance, args.overlap, [*log.notes, *refused])
     _present(advice, comparison, args.output)
     return 0
 

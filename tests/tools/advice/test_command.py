@@ -5,10 +5,13 @@ import shutil
 from html.parser import HTMLParser
 
 import pytest
+import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
 from probkv_vllm.cli import main
+from probkv_vllm.options import ServerOptions
+from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.tools.advice.answers import ANSWERS
 from probkv_vllm.tools.advice.page import differences
 
@@ -69,6 +72,31 @@ def test_a_log_becomes_a_recommendation(finished):
         assert note in " ".join(found["notes"])
 
 
+def test_compact_is_ranked_by_its_bytes_although_it_evicts_less(default_server, copy, capsys):
+    methods = ["--methods", "balanced,segment=256", "compact,segment=320,ratio=0.25"]
+    assert advise(default_server, copy, *methods, "--tolerance", "90%") == 0
+
+    first, second = advice(copy)["outcomes"]
+    assert (first["setting"], second["setting"]) == ("compact,segment=320 at ratio 0.25", SETTING)
+    assert first["memory_saved"][0] > second["memory_saved"][0]
+    verdict = advice(copy)["verdict"]
+    assert verdict["setting"] == first["setting"] and verdict["config"] in capsys.readouterr().out
+    config = yaml.safe_load(verdict["config"])["additional-config"]["probkv"]
+    served = ServerOptions.parse(config).ask(None).options
+    assert (served.ratio, served.bits, served.segment) == (0.25, 4, 320)
+
+
+def test_unasked_it_tries_compact_first_at_its_own_ratio(default_server, copy):
+    write_log(copy, [chat("Hi")])
+    (copy / "answers.jsonl").unlink()
+    words = [copy / "log.jsonl", "--url", default_server.url, "--output", copy]
+    assert main(["advise", *map(str, words), "--answer-tokens=1"]) == 0
+
+    compact, *others = (outcome["default"] for outcome in advice(copy)["outcomes"])
+    assert (compact["preset"], compact["ratio"]) == ("compact", PRESETS["compact"].values["ratio"])
+    assert [other["preset"] for other in others] == ["balanced"] * 3 + ["documents"] * 3
+
+
 def test_the_page_stands_alone_and_shows_users_text_as_text(finished):
     class Page(HTMLParser):
         tags, addresses, text = set(), [], ""
@@ -107,11 +135,10 @@ def test_a_torn_run_resumes_and_another_tolerance_replays_nothing(default_server
     assert "Compression does not pay here" in shown.out
 
 
-def test_answers_saved_before_two_options_were_added_still_open(default_server, copy, capsys):
+def test_answers_saved_before_some_fields_were_added_still_open(default_server, copy, capsys):
     path, before = copy / "answers.jsonl", advice(copy)
-    older, removed = re.subn(
-        r',"(min_evictable_tokens|max_protected)":[\d.]+', "", path.read_text()
-    )
+    added = r',"(min_evictable_tokens|max_protected|bits|memory_ratio)":([\d.]+|null)'
+    older, removed = re.subn(added, "", path.read_text())
     path.write_text(older)
     assert removed and advise(default_server, copy) == 0
     assert "1 of 25 requests to replay" in capsys.readouterr().err

@@ -12,11 +12,11 @@ from probkv_vllm.planning.admission import Admission
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.planners import plan
 from probkv_vllm.tools.advice.answers import Answer
-from probkv_vllm.tools.advice.candidates import Candidate
+from probkv_vllm.tools.advice.candidates import Candidate, accepted
 from probkv_vllm.tools.advice.memory import Cache
 from probkv_vllm.tools.advice.replay import block_hashes
 from probkv_vllm.tools.client import Client, Generation, Refusal
-from probkv_vllm.tools.methods import trials
+from probkv_vllm.tools.methods import DefaultRatios, trials
 from tests.support.models import random_tokens
 
 GEOMETRY = Geometry(layers=2, kv_heads=2, head_size=32, block_size=16, itemsize=4, model_kv_heads=2)
@@ -59,7 +59,12 @@ class Planner:
 @pytest.mark.parametrize(
     "method",
     [
+        "compact",
+        "compact,bits=unset",
+        "compact,budget=200",
+        "compact,max_entries=128",
         "balanced",
+        "documents,bits=4",
         "documents,segment=128",
         "recent",
         "topk_snapkv",
@@ -75,7 +80,9 @@ class Planner:
     system=st.sampled_from([0, 0.3, 0.9]),
     no_echo=st.sampled_from([None, "the model has no rotary positions"]),
     no_replay=st.sampled_from([None, "it is recurrent"]),
-    present=st.sampled_from([None, 0.9, {"budget": 9, "evict_from": 99, "seed": 3, "pooling": 5}]),
+    present=st.sampled_from(
+        [None, True, 0.9, {"budget": 9, "evict_from": 99, "seed": 3, "pooling": 5, "bits": 4}]
+    ),
 )
 def test_a_candidate_evicts_as_that_default_would(
     method, tokens, system, no_echo, no_replay, present
@@ -84,10 +91,22 @@ def test_a_candidate_evicts_as_that_default_would(
     engine = Capabilities(segment=512, no_echo=no_echo, no_replay=no_replay)
     system = int(system * tokens)
     today = Planner(present, engine)
-    candidate = Candidate.on(today, *trials([method], ["0.5"]))
+    candidate = Candidate.on(today, *trials([method], DefaultRatios(["0.5"])))
     measured = candidate.serve(lambda compression: today.answer(compression, tokens, system))
     served = Planner(candidate.default, engine).answer(None, tokens, system)
     assert measured["evictions"] == served["evictions"]
+
+
+def test_only_a_method_that_the_user_did_not_name_may_be_left_out():
+    server = Planner(None, Capabilities(segment=512, no_replay="it is recurrent"))
+    chosen = trials(["compact", "documents"], ["0.5"])
+
+    (kept,), (note,) = accepted(server, chosen, optional=True)
+    assert kept.name == "compact at ratio 0.5"
+    assert "documents at ratio 0.5" in note and "it is recurrent" in note
+    for tried, optional in ((chosen, False), (chosen[1:], True)):
+        with pytest.raises(Refusal, match="it is recurrent"):
+            accepted(server, tried, optional)
 
 
 @pytest.mark.parametrize(("tokens", "applied"), [(1200, False), (1300, True)])
@@ -110,6 +129,7 @@ def test_a_candidate_answers_as_a_real_default_does(default_server, tokens, appl
     [
         {"ratio": 0.5, "segment": 256, "evict_at": "auto", "evict_from": 100},
         {"ratio": 0.5, "preset": "recent"},
+        {"preset": "compact", "segment": 256, "evict_at": "auto"},
     ],
 )
 def test_the_saving_is_what_the_server_s_gauge_shows(default_server, options):
