@@ -15,9 +15,10 @@ from probkv_vllm.tools.bench.hardware import software, this_machine
 from probkv_vllm.tools.bench.latency import Chat, Overhead, Reuse
 from probkv_vllm.tools.bench.load import Documents, Throughput
 from probkv_vllm.tools.bench.results import Results
-from probkv_vllm.tools.bench.servers import FP8, PROBKV, STOCK, STOCK_BLOCK_SIZE, Servers
+from probkv_vllm.tools.bench.servers import CACHE_TYPES, PROBKV, STOCK, STOCK_BLOCK_SIZE, Servers
 from probkv_vllm.tools.bench.workload import Measured, Workload
 from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.methods import DefaultRatios
 
 WORKLOADS: dict[str, type[Workload]] = {
     kind.__name__.lower(): kind for kind in (Throughput, Documents, Reuse, Chat, Overhead)
@@ -46,8 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         + " (default: %(default)s)",
     )
     for name, meaning in [
-        ("methods", "presets, with any overrides: paper,correction=false"),
-        ("ratios", "fractions of the entries to evict"),
+        ("methods", "presets, with any overrides: compact paper,correction=false"),
+        ("ratios", "fractions of the entries to evict. Without this, compact keeps its own"),
     ]:
         parser.add_argument(
             _flag(name), nargs="+", metavar=name[:-1].upper(), help=_help(name, meaning)
@@ -69,21 +70,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="also serve without probkv, on a pool of the same bytes, and compare with that",
     )
-    parser.add_argument(
-        "--fp8", action="store_true", help="--baseline, and also stock vLLM with an fp8 cache"
-    )
+    for name, cache in CACHE_TYPES.items():
+        meaning = f"--baseline, and also stock vLLM with its {cache} cache, on a GPU"
+        parser.add_argument(_flag(name), action="store_true", help=meaning)
     arguments.add_output(parser, "probkv-bench")
 
 
 def run(args: argparse.Namespace) -> int:
     workload = _workload(args)
-    args.methods, args.ratios = args.methods or workload.methods, args.ratios or workload.ratios
+    args.methods = args.methods or workload.methods
+    args.ratios = args.ratios or DefaultRatios(workload.ratios)
     # The amount applies to the whole of a prompt, however short, unless the workload has a point.
     chosen = arguments.chosen_trials(args)
     sides = [Side("plain"), *(Side(str(trial), trial.options).evicting_at(-1) for trial in chosen)]
     if args.url and args.pool:
         raise CommandError("--pool sizes a server that this command starts, but --url has one.")
-    stock = [STOCK, FP8] if args.fp8 else [STOCK] if args.baseline else []
+    quantised = [name for name in CACHE_TYPES if getattr(args, name)]
+    stock = [STOCK, *quantised] if args.baseline or quantised else []
     fleet = _fleet(args, workload, stock) if stock else None
     load_average = os.getloadavg()[0]
     with fleet.running(PROBKV) if fleet else _only_server(args, workload) as driver:
@@ -107,7 +110,7 @@ def run(args: argparse.Namespace) -> int:
         load_average=load_average,
         sides=measured,
         baseline=STOCK if stock else "plain",
-        notes=servers.notes() if stock else [],
+        notes=servers.notes(stock) if stock else [],
     )
     path = args.output / f"{args.workload}.json"
     path.write_text(results.model_dump_json(indent=2) + "\n", encoding="utf-8")
@@ -143,7 +146,8 @@ def _fleet(args: argparse.Namespace, workload: Workload, stock: list[str]) -> Se
     servers.require_hardware(stock)
     blocks = _blocks(workload, args.pool or _POOL_REQUESTS, STOCK_BLOCK_SIZE)
     given = [f"--max-model-len={workload.tokens}", *args.vllm_arguments]
-    return Servers.sized(args.model, given, blocks * STOCK_BLOCK_SIZE, args.output, args.api_key)
+    pool_tokens = blocks * STOCK_BLOCK_SIZE
+    return Servers.sized(stock, args.model, given, pool_tokens, args.output, args.api_key)
 
 
 def _blocks(workload: Workload, pool: int, block_size: int) -> int:

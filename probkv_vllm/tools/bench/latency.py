@@ -43,7 +43,7 @@ class Reuse(Workload):
                 "prompt_tokens_per_second": len(prompts[0]) / hits.first_token_seconds,
                 "cached_share": hits.cached_share,
                 **blocks_held(burst, self.prompt_tokens),
-                "achieved_ratio": hits.achieved_ratio,
+                **hits.compression,
             }
 
 
@@ -67,7 +67,7 @@ def blocks_held(burst: Timeline, document_tokens: int) -> Figures:
     if report := burst.streams[0].report:
         # The report also counts the block in which the tail begins, if the document ends in it.
         copy = report["blocks_after"] - bool(document_tokens % size)
-        figures["packed_copies"] = (blocks - tails) / copy
+        figures["packed_copies"] = (blocks - tails - report["start"] // size) / copy
     return figures
 
 
@@ -109,7 +109,7 @@ class Chat(Workload):
             "prompt_tokens_per_second": self.prompt_tokens / last_turn.first_token_seconds,
             "token_seconds": last_turn.token_seconds,
             "cached_share": last_turn.cached_share,
-            "achieved_ratio": last_turn.achieved_ratio,
+            **last_turn.compression,
         }
 
 
@@ -146,5 +146,5 @@ class Overhead(Workload):
                 "first_request_seconds": first.streams[0].seconds,
                 "second_request_seconds": later[0].streams[0].seconds,
                 "first_over_second": first.streams[0].seconds / later[0].streams[0].seconds,
-                "achieved_ratio": first.achieved_ratio,
+                **first.compression,
             }

@@ -73,5 +73,5 @@ def _under_load(run: Timeline) -> Figures:
         "peak_usage": run.peak("usage"),
         "mean_usage": run.mean("usage"),
         "preemptions": run.growth("preemptions"),
-        "achieved_ratio": run.achieved_ratio,
+        **run.compression,
     }

@@ -15,8 +15,10 @@
   is the whole cost of scoring, sampling and packing.
 - First request ÷ second: shows a compile pause only on a server that has just started. Plain goes
   first, and so takes any pause that its server's sides share.
-- Packed copies: the most blocks held, less the tails, over one copy's blocks. Tails are counted
-  from the tokens received by then, so each may be a block out.
+- Packed copies: the most blocks held, less the tails and any start that stays whole, over one
+  copy's blocks. Tails are counted from the tokens received by then, so each may be a block out.
+- Achieved ratio, and memory ratio: the means of the reports' `ratio` and `memory_ratio`. Both are
+  of the tokens that the evictions covered, and only the latter sees what `bits` saves.
 """
 
 from typing import NamedTuple
@@ -57,4 +59,5 @@ QUANTITIES = {
     "second_request_seconds": Quantity("second request, s", _SECONDS, plotted=False),
     "first_over_second": Quantity("first request ÷ second", ".2f"),
     "achieved_ratio": Quantity("achieved ratio", ".3f", plotted=False),
+    "memory_ratio": Quantity("memory ratio", ".3f", plotted=False),
 }

@@ -94,9 +94,16 @@ class Timeline:
         return self.growth("cached_tokens") / sum(stream.prompt_tokens for stream in self.streams)
 
     @property
-    def achieved_ratio(self) -> float | None:
-        ratios = [stream.report["ratio"] for stream in self.streams if stream.report]
-        return fmean(ratios) if ratios else None
+    def compression(self) -> dict[str, float | None]:
+        """The share of the entries evicted, and the share of the blocks still held."""
+        return {
+            "achieved_ratio": self._reported("ratio"),
+            "memory_ratio": self._reported("memory_ratio"),
+        }
+
+    def _reported(self, key: str) -> float | None:
+        values = [stream.report[key] for stream in self.streams if stream.report]
+        return fmean(values) if values else None
 
     def peak(self, gauge: str) -> float:
         return max(getattr(scrape, gauge) for scrape in self.scrapes)

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from probkv_vllm.cli import main
+from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.tools.bench.command import server_arguments
 from probkv_vllm.tools.bench.load import Throughput
 
@@ -45,6 +46,18 @@ def test_throughput_gives_a_table_json_and_a_plot(bench, tmp_path, capsys):
     assert results["pool"] == {"blocks": 519, "block_size": 16, "prefix_caching": True}
     assert results["hardware"]["cpu"] and not results["started_server"]
     assert (tmp_path / "throughput.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compact_keeps_its_own_ratio_unless_given_one_and_holds_fewer_blocks(bench, capsys):
+    flags = "--prompt-tokens 513 --output-tokens 2 --requests 2 --methods compact"
+    plain, own = bench("throughput", flags)
+    assert plain["memory_ratio"] is None
+    assert own["achieved_ratio"] == pytest.approx(PRESETS["compact"].values["ratio"], abs=0.01)
+    assert "memory ratio" in capsys.readouterr().out
+
+    _, quantised, whole = bench("overhead", f"{flags} balanced --ratios 0.25")
+    assert quantised["achieved_ratio"] == whole["achieved_ratio"] == pytest.approx(0.25)
+    assert quantised["memory_ratio"] < 0.5 and whole["memory_ratio"] >= 0.75
 
 
 def test_each_side_prefills_each_document_once_however_often_it_is_run(bench):

@@ -8,10 +8,14 @@ from hypothesis import strategies as st
 from transformers import AutoTokenizer
 
 from probkv_vllm.cli import main
+from probkv_vllm.options.presets import PRESETS
+from probkv_vllm.tools.bench import servers
 from probkv_vllm.tools.bench.servers import Servers
 from probkv_vllm.tools.bench.suite import command, dummy
 from probkv_vllm.tools.bench.suite.parts import PARTS, server_sizes, shortfall
 from probkv_vllm.tools.bench.timeline import Stream
+
+COMPACT = f"compact at ratio {PRESETS['compact'].values['ratio']:g}"
 
 
 @pytest.fixture
@@ -34,10 +38,12 @@ def test_each_server_starts_once_and_runs_every_part(suite, started, tmp_path):
 
     assert [start["backend"] for start in started] == ["probkv", None]
     found = measurements(tmp_path / "suite-probkv-stock.json")
-    assert {part for part, side in found if side == "stock"} == set(PARTS) and len(found) == 24
+    assert {part for part, side in found if side == "stock"} == set(PARTS) and len(found) == 31
     assert not any(each["shortfall"] for each in found.values())
     tenth = found["long", "balanced at ratio 0.9"]["figures"]
     assert tenth["achieved_ratio"] == pytest.approx(0.9, abs=0.015)
+    compact, mildest = (found["long", side] for side in (COMPACT, "balanced at ratio 0.75"))
+    assert compact["figures"]["memory_ratio"] < mildest["figures"]["memory_ratio"]
     cached = {key: each["figures"]["cached_share"] for key, each in found.items()}
     assert {part for (part, _), share in cached.items() if share} == {"documents"}
     assert cached["documents", "balanced at ratio 0.75"] == pytest.approx(256 / (256 + 32))
@@ -67,14 +73,51 @@ def test_runs_combine_only_if_they_are_alike(suite, started, tmp_path, capsys):
     assert "its device is ['another card']" in capsys.readouterr().err
 
 
+def test_compact_runs_once_in_each_part_that_compresses():
+    sides = {name: part.compressed_sides(["compact"]) for name, part in PARTS.items()}
+
+    assert sides.pop("single") == []
+    assert [side.name for side in sides.pop("reasoning")] == ["compact at max_entries 512"]
+    assert sides["documents"][0].options["evict_at"] == PARTS["documents"].document_tokens
+    assert {tuple(side.name for side in each) for each in sides.values()} == {(COMPACT,)}
+
+
+def test_the_4_bit_cache_joins_a_run_that_has_no_memory_ratios(
+    suite, started, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(servers, "has_gpu", lambda: True)
+    for name in ("stock", "turboquant"):
+        suite(f"--parts first-token-1k --servers {name} -- --dtype half")
+    older = json.loads((tmp_path / "suite-stock.json").read_text())
+    del older["measurements"][0]["figures"]["memory_ratio"]
+    (tmp_path / "older.json").write_text(json.dumps(older))
+    suite("--combine older.json suite-turboquant.json")
+
+    stock, peer = (start["arguments"] for start in started)
+    assert peer == [*stock, "--kv-cache-dtype=turboquant_4bit_nc"]
+    assert measurements(tmp_path / "suite.json")["first-token-1k", "stock"] in older["measurements"]
+    table = (tmp_path / "suite.md").read_text()
+    assert table.index("| stock |") < table.index("| turboquant |")
+    assert "FlashAttention 2" in table
+
+
 def test_a_prompt_that_is_only_partly_compressed_fails_the_run(suite, started, capsys):
     suite("--parts first-token-32k --servers probkv --methods recent,evict_from=160", status=1)
     assert "NOT AS ASKED: 0.38" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("bits", "evict_from", "missed"), [(4, 0, False), (4, 64, True), (None, 0, True)]
+)
+def test_only_the_block_that_bits_leaves_whole_is_excused(bits, evict_from, missed):
+    options = {"evict_at": -1, "bits": bits, "evict_from": evict_from}
+    report = {"start": 64, "tokens": 1000, "ratio": 0.5, "options": options}
+    assert bool(shortfall(Stream(1001, 0, [], [0], report), {"ratio": 0.5})) == missed
+
+
 @pytest.mark.parametrize(("point", "missed"), [(1000, False), (800, True)])
 def test_a_cap_is_checked_at_the_answers_end(point, missed):
-    report = {"start": 0, "tokens": point, "ratio": 1 - 384 / point}
+    report = {"start": 0, "tokens": point, "ratio": 1 - 384 / point, "options": {"bits": None}}
     stream = Stream(100, 0, [], [0] * 1001, report)
     assert bool(shortfall(stream, {"max_entries": 512})) == missed
 
@@ -84,12 +127,14 @@ def test_a_cap_is_checked_at_the_answers_end(point, missed):
     [
         ("--scale 1", "sized for a GPU"),
         ("--methods balanced,ratio=0.5", "leave out ratio"),
+        ("--servers probkv turboquant", "turboquant_4bit_nc cache needs a GPU"),
         ("--methods balancd", "balanced"),
         ("--combine other.json", "no result of this probkv bench suite (format"),
     ],
 )
 def test_a_mistake_is_named(suite, tmp_path, capsys, monkeypatch, words, message):
-    monkeypatch.setattr(command, "has_gpu", lambda: False)
+    for module in (command, servers):
+        monkeypatch.setattr(module, "has_gpu", lambda: False)
     (tmp_path / "other.json").write_text('{"format": "probkv-bench", "version": 1}')
     suite(words, status=1)
     assert message in capsys.readouterr().err
@@ -106,7 +151,7 @@ def test_at_any_scale_every_part_fits_and_is_evicted(scale):
 def test_the_made_up_model_has_qwen3_4bs_pool_and_a_word_for_every_id(tmp_path):
     folder = dummy.write(tmp_path)
     longest, pool = server_sizes(1)
-    fleet = Servers.sized(folder, [f"--max-model-len={longest}"], pool, tmp_path)
+    fleet = Servers.sized([], folder, [f"--max-model-len={longest}"], pool, tmp_path)
     assert (longest, fleet.pool_bytes) == (36_864, 40_497_315_840)
     tokenizer = AutoTokenizer.from_pretrained(folder)
     assert len(tokenizer) == 151_936

@@ -10,7 +10,7 @@ from probkv_vllm.tools import arguments
 from probkv_vllm.tools.bench import servers
 from probkv_vllm.tools.bench.driver import Driver, Side
 from probkv_vllm.tools.bench.hardware import has_gpu, software, this_machine
-from probkv_vllm.tools.bench.servers import FP8, PROBKV, STOCK, Servers
+from probkv_vllm.tools.bench.servers import CACHE_TYPES, PROBKV, STOCK, Servers
 from probkv_vllm.tools.bench.suite import dummy
 from probkv_vllm.tools.bench.suite.parts import PARTS, Part, figures_of, server_sizes, shortfall
 from probkv_vllm.tools.bench.suite.results import Measurement, Results, Setup
@@ -25,9 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--servers",
         nargs="+",
-        choices=[PROBKV, STOCK, FP8],
+        choices=[PROBKV, STOCK, *CACHE_TYPES],
         default=[PROBKV, STOCK],
-        help="fp8 is stock with an fp8 cache (default: probkv stock)",
+        help=f"the last two are stock with these caches: {', '.join(CACHE_TYPES.values())} "
+        "(default: probkv stock)",
     )
     parser.add_argument(
         "--parts",
@@ -41,9 +42,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--methods",
         nargs="+",
-        default=["balanced"],
+        default=["compact", "balanced"],
         metavar="METHOD",
-        help="presets, with any overrides: balanced,scope=head (default: balanced)",
+        help="presets, with any overrides: balanced,scope=head. Each part has its ratios, but "
+        "compact keeps its own (default: compact balanced)",
     )
     parser.add_argument(
         "--scale",
@@ -92,7 +94,8 @@ def _measure(args: argparse.Namespace, path: Path) -> Results:
     if not model:
         model, given = dummy.write(args.output / "model"), ["--load-format=dummy", *given]
     longest, pool_tokens = server_sizes(args.scale)
-    fleet = Servers.sized(model, [f"--max-model-len={longest}", *given], pool_tokens, args.output)
+    given = [f"--max-model-len={longest}", *given]
+    fleet = Servers.sized(args.servers, model, given, pool_tokens, args.output)
     setup = Setup(
         model=args.model or dummy.NAME,
         scale=args.scale,
@@ -101,7 +104,7 @@ def _measure(args: argparse.Namespace, path: Path) -> Results:
         hardware=this_machine(),
         software=software(),
     )
-    results = Results(setup=setup, notes=servers.notes(), measurements=[])
+    results = Results(setup=setup, notes=servers.notes(args.servers), measurements=[])
     for name, own in work.items():
         with fleet.running(name) as driver:
             for measurement in _measurements(driver, own):

@@ -9,13 +9,15 @@ from probkv_vllm.tools.bench.driver import Driver, Side
 from probkv_vllm.tools.bench.timeline import Stream, Timeline
 from probkv_vllm.tools.bench.workload import Figures
 from probkv_vllm.tools.client import Json
-from probkv_vllm.tools.methods import trials
+from probkv_vllm.tools.methods import DefaultRatios, trials
 
 POOL_TOKENS = 274_640
 MAX_MODEL_LEN = 36_864
 RATIO_TOLERANCE = 0.01
 # `balanced` leaves a shorter prompt alone, and at most this much of a longer one's end.
 _SHORTEST_PROMPT = 2 * QUESTION_TOKENS
+# `compact` does not count the first block, which it leaves whole.
+_FIRST_BLOCK = 64
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Part:
         return replace(
             self,
             requests=shrunk(self.requests, 2),
-            prompt_tokens=shrunk(self.prompt_tokens, _SHORTEST_PROMPT),
+            prompt_tokens=shrunk(self.prompt_tokens, _SHORTEST_PROMPT + _FIRST_BLOCK),
             output_tokens=shrunk(self.output_tokens, max(cap, 2)),
             clients=shrunk(self.clients, 2),
             max_entries=cap,
@@ -58,7 +60,7 @@ class Part:
         )
 
     def compressed_sides(self, methods: list[str]) -> list[Side]:
-        chosen = trials(methods, [str(ratio) for ratio in self.ratios])
+        chosen = trials(methods, DefaultRatios(map(str, self.ratios))) if self.ratios else []
         if self.max_entries:
             chosen += trials([f"{method},max_entries={self.max_entries}" for method in methods], [])
         sides = [Side(str(trial), trial.options) for trial in chosen]
@@ -110,7 +112,7 @@ def figures_of(run: Timeline) -> Figures:
         "longest_pause_seconds": median(stream.longest_pause for stream in run.streams),
         "cached_share": run.cached_share,
         "preemptions": run.growth("preemptions"),
-        "achieved_ratio": run.achieved_ratio,
+        **run.compression,
     }
 
 
@@ -121,13 +123,17 @@ def shortfall(stream: Stream, options: Json) -> str | None:
     """
     report = stream.report or {}
     evicted = report["ratio"] * (report["tokens"] - report["start"])
+    # With `bits`, the first block stays whole, and is no part of a ratio or a cap.
+    spared = report["options"]["bits"] and not report["options"]["evict_from"]
+    whole = report["start"] if spared else 0
     if cap := options.get("max_entries"):
         # The last token of an answer is never cached.
-        held = round(stream.prompt_tokens + len(stream.tokens) - 1 - evicted)
+        held = round(stream.prompt_tokens + len(stream.tokens) - 1 - whole - evicted)
         return f"a head ended with {held} entries" if held > cap else None
     point = options.get("evict_at", stream.prompt_tokens - 1)
     if report["options"]["evict_at"] == QUESTION:
         point = max(report["tokens"], point - _SHORTEST_PROMPT)
+    point -= whole
     # A short last segment keeps all that is protected in it.
     protected = report["options"]["keep_last"] if report.get("evictions", 1) > 1 else 0
     if abs(evicted - options["ratio"] * point) > max(RATIO_TOLERANCE * point, protected, 1):

@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import BaseModel, Field, ValidationError
 
 from probkv_vllm.tools.bench.hardware import Hardware
-from probkv_vllm.tools.bench.servers import FP8, STOCK
+from probkv_vllm.tools.bench.servers import CACHE_TYPES, STOCK
 from probkv_vllm.tools.bench.suite.parts import PARTS, Part
 from probkv_vllm.tools.bench.workload import Measured
 from probkv_vllm.tools.client import Json
@@ -15,7 +15,7 @@ from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.reading import read_records
 from probkv_vllm.tools.tables import Table
 
-_FIRST_SIDES = (STOCK, FP8, "plain")
+_FIRST_SIDES = (STOCK, *CACHE_TYPES, "plain")
 
 
 class Setup(BaseModel):
@@ -67,7 +67,7 @@ class Results(BaseModel):
     def combine(cls, paths: Sequence[Path]) -> "Results":
         """Where two files have the same part and side, the later one counts."""
         first, *others = runs = [cls.read(path) for path in paths]
-        notes = list(first.notes)
+        notes = list(dict.fromkeys(note for run in runs for note in run.notes))
         for path, other in zip(paths[1:], others, strict=True):
             for name, value in other.setup.shared().items():
                 if value != (expected := first.setup.shared()[name]):
@@ -103,6 +103,7 @@ class Results(BaseModel):
                 "Figure": [f"{row.headline[0] or 0:,.1f} {row.headline[1]}" for row in rows],
                 "÷ stock": [multiple(row) for row in rows],
                 "Achieved ratio": [_achieved(row) for row in rows],
+                "Memory ratio": [_share(row, "memory_ratio") for row in rows],
             },
         )
 
@@ -114,5 +115,9 @@ def _place(row: Measurement) -> tuple[int, int]:
 def _achieved(row: Measurement) -> str:
     if row.shortfall:
         return f"NOT AS ASKED: {row.shortfall}"
-    ratio = row.figures.get("achieved_ratio")
-    return "" if ratio is None else f"{ratio:.3f}"
+    return _share(row, "achieved_ratio")
+
+
+def _share(row: Measurement, name: str) -> str:
+    share = row.figures.get(name)
+    return "" if share is None else f"{share:.3f}"
