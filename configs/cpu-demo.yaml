@@ -8,5 +8,5 @@ additional-config:
   probkv:
     default: {ratio: 0.5, segment: 256}
     presets:
-      tight: {ratio: 0.75}
+      tight: {preset: compact}
       capped: {max_entries: 512}

@@ -7,7 +7,8 @@ max-model-len: 32768
 additional-config:
   probkv:
     # With no default, only the requests that ask are compressed.
+    # "kv_compression": true asks for `compact`, which is the preset to try first.
     presets:
       light: {ratio: 0.5}
-      tight: {ratio: 0.75}
+      tight: {preset: compact}
       capped: {max_entries: 4096}

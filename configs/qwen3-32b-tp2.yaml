@@ -11,7 +11,7 @@ additional-config:
     # Long prompts hold most of the pool, so only they are compressed unasked.
     default: {ratio: 0.5, min_prompt_tokens: 4096}
     presets:
-      tight: {ratio: 0.75}
+      tight: {preset: compact}
       capped: {max_entries: 8192}
     max_ratio: 0.9
     # Scoring every query costs about a second pass of attention, which other requests wait for.

@@ -8,6 +8,6 @@ max-num-batched-tokens: 16384
 
 additional-config:
   probkv:
-    default: {ratio: 0.75}
+    default: {preset: compact}
     presets:
       capped: {max_entries: 16384}

@@ -7,6 +7,7 @@ kv-cache-dtype: fp8
 additional-config:
   probkv:
     # With no default, only the requests that ask are compressed.
+    # "kv_compression": true asks for `compact`, which is the preset to try first.
     presets:
       light: {ratio: 0.5}
-      tight: {ratio: 0.75}
+      tight: {preset: compact}

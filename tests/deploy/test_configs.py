@@ -4,6 +4,7 @@ from vllm.reasoning import ReasoningParserManager
 
 from probkv_vllm.engine.names import BACKEND
 from probkv_vllm.options import ServerOptions
+from probkv_vllm.options.presets import PRESETS
 from tests.deploy.project import ROOT
 
 CONFIGS = sorted(path.name for path in (ROOT / "configs").iterdir())
@@ -18,3 +19,12 @@ def test_vllm_and_probkv_accept_the_config(name, parse):
     options = ServerOptions.parse(parsed.additional_config["probkv"])
     for preset in options.presets:
         assert options.ask(None, model_preset=preset) is not None
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_tight_or_else_the_default_is_compact(name, parse):
+    parsed = parse("serve", "--config", f"configs/{name}")
+    server = ServerOptions.parse(parsed.additional_config["probkv"])
+
+    options = server.ask(None, model_preset="tight" if "tight" in server.presets else None).options
+    assert {"ratio": options.ratio, "bits": options.bits} == PRESETS["compact"].savings

@@ -42,4 +42,4 @@ spec:
           for: 15m
           labels: {severity: warning}
           annotations:
-            summary: Requests are being preempted. Raise the ratio, or set max_entries.
+            summary: Requests are being preempted. Make compact the default, or set max_entries.
