@@ -47,6 +47,10 @@ class ArenaStore:
         """0 for a request with nothing packed."""
         return self._states[indices]
 
+    @property
+    def any_quantised(self) -> bool:
+        return any(chain[0].bits for chain in self._chains.values())
+
     def forget(self, request: str) -> None:
         """The request has finished, or has been preempted and will start again."""
         self._attention.pop(request)

@@ -29,7 +29,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from probkv_vllm.kernels.quantising import Codes
+from probkv_vllm.kernels.quantising import Codes, hadamard
 from probkv_vllm.planning.geometry import ArenaFormat, Geometry, ceil_div
 
 SINKS = 4  # A head's first entries, which draw attention whatever they hold.
@@ -66,6 +66,7 @@ class Pool:
     quantised: Bookkeeping
     codes: Codes
     basis: Tensor  # [layers, kv_heads, 2, head_size] float32: see `quantising.py`
+    signs: Tensor  # the Hadamard matrix, in int8
     scales: Tensor | None  # [layers, 2] float32, of keys and of values; only for fp8
 
     @classmethod
@@ -94,7 +95,8 @@ class Pool:
         origins, log_weights = origins.view(torch.int32), factors.view(torch.float16)
         quantised = Bookkeeping(origins[..., 0], log_weights[..., 1], geometry.quantised.per_block)
         codes = Codes(nibbles, high_bits, factors[..., :2])
-        return cls(geometry, entries, exact, quantised, codes, basis, scales)
+        signs = hadamard(entries.device).to(torch.int8)
+        return cls(geometry, entries, exact, quantised, codes, basis, signs, scales)
 
     def bookkeeping(self, bits: int | None) -> Bookkeeping:
         return self.quantised if bits else self.exact
@@ -210,6 +212,8 @@ class Batch:
     max_query_len: int
     spans: Tensor | None = None  # [tokens, 2] int32
     decode_queries: int = 1
+    may_be_quantised: bool = True
+    """False promises that no row's arenas are, which saves launches on a GPU."""
 
 
 class Logits(NamedTuple):

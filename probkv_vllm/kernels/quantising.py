@@ -2,7 +2,7 @@
 
 With H the Hadamard matrix, an entry is stored as
 
-    (key / scales) H − centre,  in 5 bits      and      value H,  in 4 bits.
+    (key / scales) H − centre,  in 6 bits      and      value H,  in 4 bits.
 
 H spreads an outlier over all channels. Each vector then has a uniform grid of its own, whose levels
 lie half a step to either side of 0 and go on outwards. A head's scales and centre are its *basis*.
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-KEY_BITS, VALUE_BITS = 5, 4
+KEY_BITS, VALUE_BITS = 6, 4
 # A step is a byte b, and stands for 2 ** (b / STEPS_PER_OCTAVE + LEAST_OCTAVE).
 STEPS_PER_OCTAVE, LEAST_OCTAVE = 8, -18
 WIDEST_ROTATION = 64
@@ -25,7 +25,9 @@ class Codes(NamedTuple):
     """Of some entries, in uint8."""
 
     nibbles: Tensor  # [..., head_size]: a key's four low bits, and above them a value's four
-    high_bits: Tensor  # [..., head_size / 8]: bit b of byte j is the key's fifth, in channel 8j + b
+    high_bits: (
+        Tensor  # [..., head_size / 4]: a key's two high bits, for four channels from the low end
+    )
     steps: Tensor  # [..., 2]: the key's and the value's
 
 
@@ -38,7 +40,7 @@ def rotate(vectors: Tensor) -> Tensor:
     """Along the last dimension, in float32. It is its own inverse."""
     size = rotation_size(vectors.shape[-1])
     blocks = vectors.float().unflatten(-1, (-1, size))
-    return (blocks @ _hadamard(size, vectors.device)).flatten(-2)
+    return (blocks @ (hadamard(vectors.device)[:size, :size] * size**-0.5)).flatten(-2)
 
 
 def basis_for(keys: Tensor, query_rms: Tensor) -> Tensor:  # [kv_heads, 2, head_size]
@@ -60,16 +62,16 @@ def encode(entries: Tensor, basis: Tensor) -> Codes:
     (keys, values), (scales, centre) = entries.float().chunk(2, -1), basis.unbind(-2)
     keys, key_steps = _to_grid(rotate(keys / scales) - centre, KEY_BITS)
     values, value_steps = _to_grid(rotate(values), VALUE_BITS)
-    high_bits = ((keys >> 4).unflatten(-1, (-1, 8)) << _bit_numbers(keys)).sum(-1, dtype=keys.dtype)
+    high_bits = ((keys >> 4).unflatten(-1, (-1, 4)) << _shifts(keys)).sum(-1, dtype=keys.dtype)
     return Codes(keys & 15 | values << 4, high_bits, torch.cat((key_steps, value_steps), -1))
 
 
 def decode(codes: Codes, basis: Tensor) -> Tensor:
     """The inverse of `encode`, to within half a step in each rotated channel."""
     (nibbles, high_bits, steps), (scales, centre) = codes, basis.unbind(-2)
-    fifth = (high_bits[..., None] >> _bit_numbers(nibbles) & 1).flatten(-2)
+    high = (high_bits[..., None] >> _shifts(nibbles) & 3).flatten(-2)
     key_steps, value_steps = step_of(steps).split(1, -1)
-    keys = ((nibbles & 15 | fifth << 4) - (2**KEY_BITS - 1) / 2) * key_steps
+    keys = ((nibbles & 15 | high << 4) - (2**KEY_BITS - 1) / 2) * key_steps
     values = ((nibbles >> 4) - (2**VALUE_BITS - 1) / 2) * value_steps
     return torch.cat((rotate(keys + centre) * scales, rotate(values)), -1)
 
@@ -86,13 +88,14 @@ def _to_grid(vectors: Tensor, bits: int) -> tuple[Tensor, Tensor]:
     return (vectors / step_of(steps)).floor_().add_(half).clamp_(0, 2 * half - 1).byte(), steps
 
 
-def _bit_numbers(like: Tensor) -> Tensor:
-    return torch.arange(8, dtype=torch.uint8, device=like.device)
+def _shifts(like: Tensor) -> Tensor:
+    return torch.arange(0, 8, 2, dtype=torch.uint8, device=like.device)
 
 
 @cache
-def _hadamard(size: int, device: torch.device) -> Tensor:
+def hadamard(device: torch.device) -> Tensor:
+    """Sylvester's, of ±1 in float32. Each smaller one is its corner."""
     matrix = torch.ones(1, 1, dtype=torch.float32, device=device)
-    while len(matrix) < size:
+    while len(matrix) < WIDEST_ROTATION:
         matrix = torch.cat((torch.cat((matrix, matrix), 1), torch.cat((matrix, -matrix), 1)))
-    return matrix * size**-0.5
+    return matrix

@@ -74,7 +74,7 @@ class Geometry:
     @cached_property
     def quantised(self) -> ArenaFormat:
         """Nibbles; an int32 origin; *factors*: two steps and a float16 log-weight; high bits."""
-        return ArenaFormat(self.block_bytes, (self.head_size, 4, 4, self.head_size // 8))
+        return ArenaFormat(self.block_bytes, (self.head_size, 4, 4, self.head_size // 4))
 
     def arena_format(self, bits: int | None) -> ArenaFormat:
         return self.quantised if bits else self.exact

@@ -15,7 +15,7 @@ from probkv_vllm.cache.download import Moment
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.cache.store import ArenaStore
 from probkv_vllm.cache.sums import ProbedRow, ScoredRow
-from probkv_vllm.checks.compiling import compiling_for
+from probkv_vllm.checks.compiling import TARGETS, compiling_for
 from probkv_vllm.kernels import gpu
 from probkv_vllm.kernels.gpu import evicting
 from probkv_vllm.kernels.gpu.evicting.publishing import publish
@@ -182,6 +182,25 @@ def test_random_requests_keep_what_the_estimator_keeps(device, seed):
     assert_fused_as_in_torch(device, [Request.drawn(3 * seed + n, draw) for n in range(3)])
 
 
+def test_quantised_requests_beside_exact_ones_keep_what_the_estimator_keeps(device):
+    segments = PRESETS["compact"].values | {"segment": 64}
+    requests = [
+        Request.of(0, 110, **segments),
+        Request.of(1, 110, **ROLLING),
+        Request.of(2, 130, **ROLLING, bits=4),
+    ]
+    ours, reference = (Worker(device, fused, requests) for fused in (True, False))
+    with patch("probkv_vllm.cache.store.Evictor", None):
+        found = ours.run()
+    assert ("2", 2) in found
+    assert_same(found, reference.run(), tolerance=8e-3)
+    assert all(map(torch.equal, vars(ours.tables).values(), vars(reference.tables).values()))
+    # Rounding may move a number to the next level. Codes that were not copied would all differ.
+    blocks = [block for name in "02" for arena in ours.arenas[name] for block in arena]
+    for one, other in zip(ours.pool.codes, reference.pool.codes, strict=True):
+        assert (one[blocks] != other[blocks]).float().mean() < 1e-3
+
+
 def test_heads_of_several_tiles_in_bfloat16_on_a_later_rank(device):
     geometry = replace(GEOMETRY, layers=1, kv_heads=3, head_size=64, itemsize=2, model_kv_heads=6)
     shard = Shard(geometry, rank=1, ranks=2, gather=lambda own: torch.cat((own, own), 1))
@@ -309,6 +328,7 @@ def test_launches_depend_on_neither_requests_nor_layers_and_the_host_never_waits
     [
         {"ratio": 0.5},
         {"max_entries": 512},
+        "compact",
         *({"ratio": 0.5, "preset": p} for p in ("recent", "documents")),
     ],
     ids=str,
@@ -338,10 +358,14 @@ def test_the_benchmark_keeps_as_much_on_either_path(device):
     assert (launches.kernels.count("pack_kept"), launches.kernels.count("_pack")) == (1, 2)
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float8_e4m3fn], ids=str)
-def test_kernels_compile_once_for_hopper_and_do_not_spill(dtype):
+@pytest.mark.parametrize(
+    ("target", "dtype"),
+    [*((each, torch.bfloat16) for each in TARGETS), ("sm_90", torch.float8_e4m3fn)],
+    ids=str,
+)
+def test_kernels_compile_once_and_do_not_spill(target, dtype):
     geometry = Geometry(36, 8, 128, 16, dtype.itemsize, 8)
-    with compiling_for("sm_90") as compiled:
+    with compiling_for(target) as compiled:
         pool = Pool.over(torch.empty(2**15, geometry.slots_per_block, 256, dtype=dtype), geometry)
         tables = ArenaTables.empty(257, 2048, geometry, pool.entries.device)
         for requests in (1, 16, 7):
@@ -349,4 +373,5 @@ def test_kernels_compile_once_for_hopper_and_do_not_spill(dtype):
             evicting.evict(pool, tables, tasks, tasks.float(), 100 * requests, requests)
             publish(tables, tasks, tasks, geometry)
     kernels = {kernel.hash: kernel for kernel in compiled}.values()
-    assert [_resources(kernel).spilled for kernel in kernels] == [0] * 6
+    resources = [_resources(kernel) for kernel in kernels]
+    assert [(use.spilled, use.fits(target)) for use in resources] == [(0, True)] * 6

@@ -12,7 +12,8 @@ from probkv_vllm.kernels.gpu import spec
 from probkv_vllm.tools.doctor.compiling import USUAL, WIDEST, compile_kernels
 
 KERNELS = [
-    *("write", "bundle_rows", "divide", "decode", "merge", "divide", "prefill"),
+    *("write", "bundle_rows", "divide", "rotate_queries", "decode", "merge", "join"),
+    *("divide", "rotate_queries", "prefill", "prefill, quantised", "join"),
     *("denominators", "join_splits", "sums", "keep", "score_decodes"),
     *("probe_masses", "probe_sums", "norms", "pack", "clear"),
 ]
@@ -50,16 +51,17 @@ def test_unusual_shapes_fit(target, shape, dtype):
 )
 def test_fp8_drafts_windows_and_sinks_do_not_spill_on_hopper(shape):
     resources = compile_kernels("sm_90", shape, torch.bfloat16, only=("_write", "_attend"))
-    assert [use.spilled for use in resources] == [0, 0, 0]
+    assert [use.spilled for use in resources] == [0] * (3 if shape.window else 4)
 
 
 def test_the_widest_heads_fit_the_tensor_memory_of_blackwell():
-    decode, prefill = compile_kernels("sm_100", *WIDEST, only=["_attend"])
+    decode, prefill, quantised = compile_kernels("sm_100", *WIDEST, only=["_attend"])
     assert decode.tensor_memory < prefill.tensor_memory <= 512
+    assert quantised.fits("sm_100")
 
 
 def test_a_hopper_multiprocessor_holds_as_many_decode_programs_as_it_is_given():
-    decode, _ = compile_kernels("sm_90", *USUAL[0], only=["_attend"])
+    decode, *_ = compile_kernels("sm_90", *USUAL[0], only=["_attend"])
     assert 2 * (decode.shared + 1024) <= 228 * 1024
     assert 2 * 32 * decode.warps * decode.registers <= 2**16
 
@@ -86,6 +88,6 @@ def test_hot_loops_copy_entries_ahead_in_whole_vectors():
 def test_no_hot_loop_waits_for_a_load_on_hopper():
     with compiling_for("sm_90", only=["_attend"]) as compiled:
         launch_all(*USUAL[0])
-    for kernel, count in zip(compiled, (3, 4), strict=True):
+    for kernel, count in zip(compiled, (4, 4, 1), strict=True):
         loops = re.findall(r"^( +)\S+ = scf\.for (.*?)^\1}", kernel.asm["ttgir"], re.M | re.S)
         assert ["tt.load" in body for _, body in loops] == [False] * count

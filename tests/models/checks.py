@@ -15,6 +15,7 @@ from tests.support.servers import all_at_once
 
 ENTRIES = {"report": "entries"}
 BALANCED = {"ratio": 0.6, **ENTRIES, "evict_at": -1}
+COMPACT = {"preset": "compact", **ENTRIES, "evict_at": -1}
 # So that the weights give the scores away.
 UNCAPPED = BALANCED | {"max_weight": 1e30, "window_mix": 0, "keep_last": 0}
 CAPPED = {"max_entries": 128, "evict_to": 60, "keep_prompt": False, **ENTRIES, "evict_at": -1}
@@ -70,6 +71,11 @@ class Text:
         self.assert_matches(api, prompt, answer)
         with pytest.raises(AssertionError):
             self.assert_matches(api, prompt, answer, [])
+
+    def test_quantised_arenas_match_transformers_given_their_codes(self, api):
+        if self.dtype != "float32":
+            pytest.skip("in bfloat16, the reference's entries differ by more than a step")
+        replay.assert_quantised_matches(api, random_tokens(230, seed=21), COMPACT)
 
     def test_report_counts_the_full_layers_alone(self, api):
         report = api.generate(random_tokens(193, seed=3), recent(0.75, report="heads"), 1).report

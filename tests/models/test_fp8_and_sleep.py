@@ -44,6 +44,12 @@ def test_answer_matches_transformers_with_its_cache_rounded(api, assert_matches,
             assert_matches(prompt, answer, scales=wrong)
 
 
+def test_an_fp8_pool_is_quantised_further(api, tiny_llama):
+    reference = {"model": tiny_llama, "scales": variants.FP8_SCALES, "tolerance": TOLERANCE}
+    prompt, options = random_tokens(250, seed=5), BALANCED | {"bits": 4}
+    replay.assert_quantised_matches(api, prompt, options, slack=0.5, **reference)
+
+
 def test_cap_evicts_in_prefill_and_in_decode(api, assert_matches):
     prompt = random_tokens(180, seed=2)
     answer = api.generate(prompt, CAPPED, 30)

@@ -11,8 +11,8 @@ import pytest
 import torch
 
 from probkv_vllm.tools.launch import LaunchError
-from tests.models.checks import ENTRIES, UNCAPPED, words
-from tests.support import families, probes, replay, variants, vision
+from tests.models.checks import COMPACT, ENTRIES, UNCAPPED, words
+from tests.support import arenas, families, probes, replay, variants, vision
 from tests.support.models import random_tokens
 from tests.support.servers import all_at_once
 
@@ -26,24 +26,30 @@ CAPPED = {
     **ENTRIES,
     "evict_at": -1,
 }
+FP8_SLACK = 0.5  # Now and then the reference rounds a number to the other fp8 value.
 ONE_IMAGE = '--limit-mm-per-prompt={"image": 1, "video": 0}'
 # vLLM's GPU kernels for the delta rule take no float32.
 needs_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="float32 recurrent layers")
 
 
 def assert_a_mixed_batch_matches(api, reference=None, tokens=4, block=16, **inputs):
-    """Plain, in segments, and under a cap that evicts while it decodes."""
+    """Plain, in segments, quantised, and under a cap that evicts while it decodes."""
     reference = reference or api.model
     asked = [
         (random_tokens(45, seed=1), None),
         (random_tokens(4 * block + 6, seed=2), UNCAPPED | {"segment": 2 * block}),
         (random_tokens(64 - tokens // 2, seed=3), CAPPED),
+        (random_tokens(4 * block + 3, seed=4), COMPACT | {"segment": 3 * block}),
     ]
-    answers = all_at_once(3, lambda i: api.generate(*asked[i], tokens))
+    with arenas.recording(api) as runs:
+        answers = all_at_once(4, lambda i: api.generate(*asked[i], tokens))
     assert answers[1].report["evictions"] >= 2, answers[1].report
     assert answers[2].report["evictions"] == 1
-    for (prompt, _), answer in zip(asked, answers, strict=True):
+    for (prompt, _), answer in zip(asked[:3], answers, strict=False):
         replay.assert_matches(reference, prompt, answer, **inputs)
+    assert answers[3].report["applied"]
+    stored = arenas.stored(runs, FP8_SLACK if inputs else 1e-3)
+    replay.assert_matches(reference, asked[3][0], answers[3], quantised=stored, **inputs)
     if not inputs:
         probes.assert_served(reference, asked[1][0], answers[1].report)
     assert api.usage_when_idle() == 0

@@ -34,6 +34,7 @@ OTHERS = {
     "keep_last": [0, 5, 200],
     "keep_roles": [["user"]],
     "min_prompt_tokens": [0, 500],
+    "bits": [4],
 }
 ENGINES = [
     Capabilities(segment=512, longest_segment=1024, no_echo=no_echo, no_replay=no_replay)
@@ -46,7 +47,8 @@ PAIRS = [(name, value) for name, values in OTHERS.items() for value in values]
 SPARING = [
     (name, value)
     for name, value in PAIRS
-    if name not in ("evict_at", "preset", "proposal") or value in ("auto", "documents", "echo")
+    if name not in ("evict_at", "preset", "proposal")
+    or value in ("auto", "documents", "echo", "compact")
 ]
 thoroughly = settings(max_examples=400, suppress_health_check=list(HealthCheck))
 

@@ -38,6 +38,11 @@ def test_two_ranks_match_transformers_given_their_entries(two_ranks, preset, seg
         replay.assert_matches(server.model, prompt, answer)
 
 
+def test_two_ranks_quantise_their_heads_and_a_shared_one_alike(two_ranks):
+    options = ENTRIES | {"preset": "compact", "segment": 96}
+    replay.assert_quantised_matches(two_ranks[0], random_tokens(201, seed=67), options)
+
+
 def test_two_ranks_score_with_all_of_the_layers_query_heads(two_ranks):
     (server, kv_heads), prompt = two_ranks, random_tokens(201, seed=61)
     for proposal in ("tova", "min_var"):

@@ -28,6 +28,10 @@ KINDS = [
     {"ratio": 0.6, "sampler": "multinomial", "evict_at": -1},
     {"ratio": 0.6, "preset": "topk_snapkv"},
     {"max_entries": 96},
+    {"preset": "compact", "segment": 48, "evict_at": -1},
+    {"preset": "compact", "max_entries": 96},
+    {"ratio": 0.75, "segment": 48, "evict_at": -1, "evict_from": 16},
+    {"ratio": 0.75, "segment": 48, "evict_at": -1, "evict_from": 16, "bits": 4},
 ]
 
 
@@ -112,14 +116,19 @@ def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
     for (number, _), answer in zip(traffic, answers, strict=True):
         if answer is None:
             continue
-        if all(
-            (answer.report or {}).get(key) == (alone[number].report or {}).get(key)
-            for key in ("positions", "counts")
-        ):
-            replay.assert_same(answer, alone[number])
-            continue
-        rounded += 1  # Rounding has changed a kept entry.
-        if not answer.report["options"]["max_entries"]:
+        report, own = answer.report or {}, alone[number].report or {}
+        bits = report.get("options", {}).get("bits")
+        if all(report.get(key) == own.get(key) for key in ("positions", "counts")):
+            try:
+                replay.assert_same(answer, alone[number])
+                continue
+            except AssertionError:
+                if not bits:
+                    raise
+        rounded += 1  # Rounding has changed a kept entry, or a code.
+        if bits:
+            assert answer.logprobs[0] == pytest.approx(alone[number].logprobs[0], abs=0.05)
+        elif not report["options"]["max_entries"]:
             replay.assert_matches(server.model, jobs[number].prompt, answer)
     assert rounded <= count // 50
 

@@ -19,16 +19,17 @@ def rotation(size):
 
 def decode(nibbles, high_bits, steps, basis):
     (scales, centre), steps = np.moveaxis(basis, -2, 0), 2.0 ** (steps / 8 - 18)
-    keys = nibbles % 16 + 16 * np.unpackbits(high_bits, axis=1, bitorder="little")
+    bits = np.unpackbits(high_bits, axis=1, bitorder="little")
+    keys = nibbles % 16 + 16 * bits[:, ::2] + 32 * bits[:, 1::2]
     back = rotation(nibbles.shape[1]).T
-    keys = ((keys - 15.5) * steps[:, :1] + centre) @ back * scales
+    keys = ((keys - 31.5) * steps[:, :1] + centre) @ back * scales
     values = (nibbles // 16 - 7.5) * steps[:, 1:] @ back
     return Decoded(torch.tensor(np.hstack((keys, values))), torch.tensor(steps))
 
 
 def read(blocks, size):
     """From the bytes of an arena's blocks: each entry's codes, position and log-weight."""
-    widths = [size, 4, 4, size // 8]
+    widths = [size, 4, 4, size // 4]
     count = blocks.shape[1] // sum(widths)
     arrays = np.split(blocks, np.cumsum(widths) * count, axis=1)
     nibbles, origins, factors, high_bits = (

@@ -13,6 +13,8 @@ from transformers import (
     AutoProcessor,
 )
 
+from tests.support import arenas
+
 TOLERANCE = 1e-3
 
 
@@ -66,6 +68,21 @@ def softmax(logits, sinks):
     return logits.softmax(-1) * torch.sigmoid(logits.logsumexp(-1) - sinks[:, None])[..., None]
 
 
+def _with_arenas(module, key, value, bias, reports, quantised, scales):
+    """Each entry twice: as it was computed, and as the queries after its eviction find it."""
+    units = torch.tensor(scales[module.layer_idx] if scales else (1.0, 1.0))
+    units = units.repeat_interleave(key.shape[-1])
+    layer = full_layers(module.config).index(module.layer_idx)
+    stored = quantised(layer, torch.cat((key, value), -1)[0] / units) * units
+    packed = torch.zeros(bias.shape[1:], dtype=bool)
+    for report in reports:
+        for point in borders(report):
+            packed[point:, report["start"] : point] = True
+    bias = torch.cat([bias.masked_fill(hidden, -torch.inf) for hidden in (packed, ~packed)], -1)
+    pairs = zip((key, value), stored[None].chunk(2, -1), strict=True)
+    return *(torch.cat(pair, 2) for pair in pairs), bias
+
+
 def _masked_attention(
     module, query, key, value, attention_mask, scaling, reports, seen=None, scales=None, **layer
 ):
@@ -76,6 +93,8 @@ def _masked_attention(
     bias = _bias(module, heads, tokens, reports, window, layer.get("spans", ()))
     if seen is not None and not window:
         seen.append((query[0] * scaling, key[0], value[0], bias, cap, sinks))
+    if (quantised := layer.get("quantised")) and not window:
+        key, value, bias = _with_arenas(module, key, value, bias, reports, quantised, scales)
     group = query.shape[1] // heads
     key, value, bias = (x.repeat_interleave(group, -3) for x in (key, value, bias))
     weights = softmax(capped(query @ key.mT * scaling, cap) + bias, sinks)
@@ -118,13 +137,17 @@ def image_inputs(model, tokens, images):
 
 
 @torch.no_grad()
-def next_logprobs(model, tokens, reports=(), last=0, images=(), scales=None, dtype=torch.float32):
+def next_logprobs(
+    model, tokens, reports=(), last=0, images=(), scales=None, dtype=torch.float32, quantised=None
+):
     """[position, vocabulary], for the `last` positions or all. Unmasked, with no report.
 
     `images` fill the placeholders in `tokens`. With `scales`, each layer's for its keys and its
-    values, the cache is rounded to fp8.
+    values, the cache is rounded to fp8. `quantised` turns a layer's entries into its arenas'.
     """
-    ours = {"reports": reports, "scales": scales} if reports or scales else {}
+    ours = (
+        {"reports": reports, "scales": scales, "quantised": quantised} if reports or scales else {}
+    )
     network, ids = load(model, "replay" if ours else "eager", dtype), torch.tensor([tokens])
     logits = network(ids, logits_to_keep=last, **ours, **image_inputs(model, tokens, images)).logits
     return logits[0].float().log_softmax(-1)
@@ -166,6 +189,19 @@ def assert_matches(model, prompt, answer, reports=None, tolerance=TOLERANCE, **i
     chosen = expected.gather(1, torch.tensor(answer.tokens)[:, None])[:, 0]
     assert answer.logprobs == pytest.approx(chosen.tolist(), abs=tolerance)
     assert chosen.tolist() == pytest.approx(expected.amax(1).tolist(), abs=tolerance)
+
+
+def assert_quantised_matches(
+    server, prompt, compression, max_tokens=8, model=None, slack=1e-3, **inputs
+):
+    """Send a request that packs arenas of its own. Returns its answer, and their runs."""
+    with arenas.recording(server) as runs:
+        answer = server.generate(prompt, compression, max_tokens)
+    assert runs
+    assert_matches(
+        model or server.model, prompt, answer, quantised=arenas.stored(runs, slack), **inputs
+    )
+    return answer, runs
 
 
 def assert_same(one, other, tolerance=TOLERANCE):

@@ -123,6 +123,10 @@ def _part(part):
     return {"type": "image_url", "image_url": {"url": url}}
 
 
+def _with_the_tests(env):
+    return os.pathsep.join(filter(None, [str(_ROOT), env.get("PYTHONPATH")]))
+
+
 def can_fork(env):
     """Other servers start as a user's do: with several threads, or on a GPU."""
     return env.get("OMP_NUM_THREADS") == "1" and not torch.cuda.is_available()
@@ -132,7 +136,10 @@ def can_fork(env):
 def running(model, *arguments, log, api_key=None, env=None, shows_reuse=True, **options):
     """`log` is a path, which keeps the server's output for reading after a failure."""
     env = _ENV | (env or {})
+    env["PYTHONPATH"] = _with_the_tests(os.environ | env)
     arguments = [*map(str, arguments), *(["--api-key", api_key] if api_key else [])]
+    if not any(each.startswith("--worker-extension-cls") for each in arguments):
+        arguments.append("--worker-extension-cls=tests.support.arenas.Recorder")
     if shows_reuse:
         arguments.append("--enable-prompt-tokens-details")
     if torch.cuda.is_available():
@@ -150,7 +157,7 @@ def run_module(name, *arguments, cwd, env):
     """`python -m`, for a program that uses vLLM. It must succeed."""
     popen, log = Fork if can_fork(env) else subprocess.Popen, cwd / "output.log"
     env = os.environ | _ENV | env
-    env["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_ROOT), env.get("PYTHONPATH")]))
+    env["PYTHONPATH"] = _with_the_tests(env)
     with log.open("wb") as output:
         command = [sys.executable, "-m", name, *arguments]
         program = popen(command, env=env, cwd=cwd, stdout=output, stderr=output)

@@ -9,10 +9,12 @@ from triton.compiler import make_backend
 from triton.runtime.interpreter import InterpretedFunction
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
+from tests.support.arenas import Recorder
+
 _seen, _new = defaultdict(set), []
 
 
-class Specialisations:
+class Specialisations(Recorder):
     def new_specialisations(self):
         """Since the last call."""
         found, _new[:] = [*_new], []

@@ -44,6 +44,7 @@ class Rows:
     scoring: Sequence[Scoring] = ()
     probes: Probes | None = None
     scored_decodes: Sequence[ScoredDecode] = ()
+    any_quantised: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class MetadataBuilder(AttentionMetadataBuilder):
         family = kernel_family(device)
         self.kernels = kernels.load(family)
         requests, dtype = vllm_config.scheduler_config.max_num_seqs, vllm_config.model_config.dtype
-        compresses = is_selected(vllm_config) and group.is_compressible
+        compresses = self._compresses = is_selected(vllm_config) and group.is_compressible
         self._divider = self._scorer = None
         if family == "gpu":
             from probkv_vllm.kernels.gpu.divider import Divider
@@ -162,6 +163,7 @@ class MetadataBuilder(AttentionMetadataBuilder):
             max_query_len=common.max_query_len,
             spans=spans,
             decode_queries=queries,
+            may_be_quantised=rows.any_quantised or (capturing and self._compresses),
         )
         # Whoever attends, a step of decodes is divided: it may replay a graph, which reads that.
         decode = self._decode(batch) if batch.decodes else None

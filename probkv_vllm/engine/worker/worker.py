@@ -133,7 +133,7 @@ class EvictingWorker(Worker):
             order = batch.req_ids, batch.num_scheduled_tokens.tolist(), rows.states
             most_decodes = self._builder.most_scored_decodes
             rows = scoring_rows(self._store, self._probes.echo, orders, *order, most_decodes)
-        self._builder.rows = rows
+        self._builder.rows = replace(rows, any_quantised=self._store.any_quantised)
         return bool(rows.scoring or rows.probes)
 
     def _indices(self, requests: Iterable[str]) -> dict[str, int]:

@@ -32,15 +32,12 @@ def find_head(step: Step, row: int, kv_head: int) -> Head:
     batch, pool = step.batch, step.pool
     state = batch.states[row]
     head = (state * pool.layers + step.layer) * pool.kv_heads + kv_head
-    packed = batch.lengths[head] if batch.quantised[state] == step.quantised else 0
-    if step.quantised:
-        packed = packed if batch.seq_lens[row] else 0
-        return Head(row, kv_head, packed, 0, packed, head * batch.run_stride, 0)
-    start = np.int64(batch.holes[2 * state])
-    end = start + packed
+    start = 0 if step.quantised else batch.holes[2 * state]
+    end = start + (batch.lengths[head] if batch.quantised[state] == step.quantised else 0)
     shift = batch.holes[2 * state + 1] - end
-    # A padding row can name the state of a live request.
-    length = batch.seq_lens[row] - shift if batch.seq_lens[row] else 0
+    length = end if step.quantised else batch.seq_lens[row] - shift
+    if not batch.seq_lens[row]:  # A padding row can name the state of a live request.
+        length = 0
     return Head(row, kv_head, length, start, end, head * batch.run_stride, shift)
 
 
@@ -75,7 +72,7 @@ class Located(NamedTuple):
     addresses: NDArray[np.int64]
     log_weights: NDArray[np.float32]
     unpacked: NDArray[np.float32]  # [UNPACKED, 2 * head_size]: where quantised entries are put
-    spread: NDArray[np.uint64]
+    spread: NDArray[np.uint32]
 
 
 @jit
@@ -84,7 +81,7 @@ def new_located(spec: Spec, entries: int) -> Located:
         scratch((entries,), np.int64),
         scratch((entries,), np.float32),
         scratch((UNPACKED, 2 * spec.head_size), np.float32),
-        scratch((UNPACKED * spec.head_size // 8,), np.uint64),
+        scratch((UNPACKED * spec.head_size // 4,), np.uint32),
     )
 
 

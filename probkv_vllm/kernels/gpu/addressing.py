@@ -24,6 +24,7 @@ class Step(NamedTuple):
     entries: tl.tensor
     log_weights: tl.tensor
     basis: tl.tensor
+    signs: tl.tensor
     query_starts: tl.tensor
     seq_lens: tl.tensor
     block_table: tl.tensor
@@ -51,6 +52,7 @@ def step_of(pool: Pool, batch: Batch, logits: Logits | None = None) -> Step:
         pool.entries,
         pool.exact.log_weights,
         pool.basis,
+        pool.signs,
         batch.query_starts,
         batch.seq_lens,
         batch.block_table,

@@ -6,11 +6,12 @@ Decode's grids are constants, and its rows are only counted, so a CUDA graph can
 from functools import cache
 from typing import NamedTuple
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from probkv_vllm.kernels.gpu.addressing import Step, step_of
+from probkv_vllm.kernels.gpu.addressing import Step, context_of, step_of
 from probkv_vllm.kernels.gpu.division import (
     Division,
     divide,
@@ -20,12 +21,21 @@ from probkv_vllm.kernels.gpu.division import (
     rows_of,
     stretch_length,
 )
-from probkv_vllm.kernels.gpu.merging import Pieces, merge, pieces_of, store_piece
-from probkv_vllm.kernels.gpu.queries import query_offsets
+from probkv_vllm.kernels.gpu.merging import (
+    Pieces,
+    Results,
+    merge,
+    pieces_of,
+    slot_of,
+    store_piece,
+    store_result,
+)
+from probkv_vllm.kernels.gpu.queries import softmax_numbers
+from probkv_vllm.kernels.gpu.rotating import join, rotate_queries
 from probkv_vllm.kernels.gpu.rows import attend_bundle, attend_row
-from probkv_vllm.kernels.gpu.slots import vectors
 from probkv_vllm.kernels.gpu.spec import Spec, spec_of
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
+from probkv_vllm.planning.geometry import ceil_div
 
 UNBOUNDED = tl.constexpr(2**30)
 _kept_division = cache(new_division)  # Never freed, since captured graphs hold their address.
@@ -74,33 +84,75 @@ def attend_divided(
         tiles = (max(tokens, 0) * spec.group // spec.tiles.queries + len(rows)) * kv_heads
         if whole := tiles > spec.cut_below * programs:
             programs = tiles
-    tensors = Tensors(query, query.stride(0), out, out.stride(0))
-    heads = rows.start, len(rows) * kv_heads
-    _attend[(programs,)](
-        step_of(pool, batch, logits), tensors, division, pieces, layer, *heads, whole, spec,
-        **spec.options,
-    )  # fmt: skip
+    asked = len(rows) * spec.decode_queries or len(query)
+    # Triton would compile anew for arrays that are not aligned.
+    log_masses, runs_log_masses, centred = query.new_empty(
+        3, 4 * ceil_div(asked, 4), query.shape[1], dtype=torch.float32
+    )
+    rest = Results(out, out.stride(0), log_masses)
+    rotated = query.new_empty(asked, *query.shape[1:])
+    runs = Results(rotated, rotated.stride(0), runs_log_masses)
+    quantised = batch.may_be_quantised and not spec.window
+    if quantised:
+        rotate_queries(pool, layer, query, division, runs, centred, spec)
+    parts = Part(query, query.stride(0), centred, rest), Part(rotated, runs.stride, centred, runs)
+    operands = step_of(pool, batch, logits), *parts, division, pieces, layer
+    heads = rows.start, len(rows) * kv_heads, whole
+    # Decode saves a launch by taking both walks in one. Prefill has not the registers for that.
+    both = bool(spec.decode_queries and not spec.window)
+    _attend[(programs,)](*operands, *heads, True, both, spec, **spec.options)
+    if quantised and not both:
+        _attend[(programs,)](*operands, *heads, False, True, spec, **spec.options)
     if not whole:
-        merge(pieces, out, spec)
+        merge(pieces, rest, runs, spec)
+    if quantised:
+        join(pool, division, runs, rest, spec)
 
 
-class Tensors(NamedTuple):
+class Part(NamedTuple):
+    """The queries for one part of each softmax, and where its results go."""
+
     query: tl.tensor
-    query_stride: tl.tensor
-    out: tl.tensor
-    out_stride: tl.tensor
+    stride: tl.tensor
+    centred: tl.tensor  # [tokens, query heads], for quantised runs
+    results: Results
 
 
 @triton.jit(do_not_specialize=["layer", "first_row", "heads"])
 def _attend(
     step: Step,
-    tensors: Tensors,
+    rest: Part,
+    runs: Part,
     division: Division,
     pieces: Pieces,
     layer: tl.tensor,
     first_row: tl.tensor,
     heads: tl.tensor,
     whole: tl.tensor,
+    walks_rest: tl.constexpr,
+    walks_runs: tl.constexpr,
+    spec: tl.constexpr,
+) -> None:
+    """Quantised runs take a second walk. In one loop with the rest, registers would spill."""
+    if walks_rest:
+        _walk(step, rest, division, pieces, layer, first_row, heads, whole, False, spec)
+    if walks_runs and tl.load(division.quantised) != 0:
+        _walk(step, runs, division, pieces, layer, first_row, heads, whole, True, spec)
+    else:
+        tl.store(pieces.counts + slot_of(True, spec), 0, ~whole)
+
+
+@triton.jit
+def _walk(
+    step: Step,
+    part: Part,
+    division: Division,
+    pieces: Pieces,
+    layer: tl.tensor,
+    first_row: tl.tensor,
+    heads: tl.tensor,
+    whole: tl.tensor,
+    quantised: tl.constexpr,
     spec: tl.constexpr,
 ) -> None:
     """If `whole`, a tile of queries is not cut, but falls to the program in which it begins."""
@@ -120,20 +172,23 @@ def _attend(
         tile = tl.where(whole, tiles - 1 - turn, tile)
         left, place = stop - place, place - done + cost
         ends_here = whole | (place <= stop)
-        if (done == 0) | ~whole:
+        is_own = (done == 0) | ~whole
+        if quantised:  # Rows that share an arena have one format.
+            is_own &= context_of(step, row, layer, kv_head, spec.shape).quantised
+        if is_own:
             start = done * spec.tiles.entries
             end = tl.where(ends_here, UNBOUNDED, (done + left) * spec.tiles.entries)
             count = tl.where((done == 0) & ~ends_here, (place - 1) // stretch + 1 - program, 0)
             _attend_tile(
-                step, tensors, division, pieces, layer, row, kv_head, tile, start, end, spec
+                step, part, division, pieces, layer, row, kv_head, tile, start, end, quantised, spec
             )
-    tl.store(pieces.counts + program, count, ~whole)
+    tl.store(pieces.counts + slot_of(quantised, spec), count, ~whole)
 
 
 @triton.jit
 def _attend_tile(
     step: Step,
-    tensors: Tensors,
+    part: Part,
     division: Division,
     pieces: Pieces,
     layer: tl.tensor,
@@ -142,26 +197,28 @@ def _attend_tile(
     tile: tl.tensor,
     start: tl.tensor,
     end: tl.tensor,
+    quantised: tl.constexpr,
     spec: tl.constexpr,
 ) -> None:
-    query, stride, out, out_stride = tensors
+    query, stride, centred, results = part
     if spec.bundle > 1:
         softmax, first_token, pairs, live = attend_bundle(
-            step, query, stride, layer, row, kv_head, division.bundles, start, end, spec
-        )
+            step, query, stride, centred, layer, row, kv_head, division.bundles, start, end,
+            quantised, spec,
+        )  # fmt: skip
     else:
         softmax, first_token, pairs, live = attend_row(
-            step, query, stride, layer, row, kv_head, tile, start, end, spec
+            step, query, stride, centred, layer, row, kv_head, tile, start, end, quantised, spec
         )
     peak, mass, weighted = softmax
     # A padding row has no entries, and neither may a piece.
     factor = 1 / tl.where(mass > 0, mass, 1.0)
     if spec.shape.fp8:
         factor *= tl.load(step.scales + 2 * layer + 1)
-    output = weighted * factor[:, None]
-    targets = query_offsets(out_stride, first_token, kv_head, pairs, spec)
+    output, log_mass = weighted * factor[:, None], peak + tl.log2(mass)
+    numbers = softmax_numbers(first_token, kv_head, pairs, spec)
     if (start == 0) & (end == UNBOUNDED):
-        outputs, mask = vectors(out + targets, live, spec.shape)
-        tl.store(outputs, output, mask)
+        store_result(results, numbers, output, log_mass, live, spec)
     else:
-        store_piece(pieces, start == 0, output, peak + tl.log2(mass), targets, live, spec)
+        slot = slot_of(quantised, spec)
+        store_piece(pieces, slot, start == 0, output, log_mass, numbers, live, spec)

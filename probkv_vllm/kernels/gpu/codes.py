@@ -19,10 +19,10 @@ LARGEST_HALF = tl.constexpr(65504.0)
 
 
 class Loaded(NamedTuple):
-    """A tile of entries in the rotated space. A key is `keys * key_steps`, plus its centre."""
+    """A tile of entries in the rotated space. A key is its levels times its step, plus a centre."""
 
-    keys: tl.tensor  # [entries, width] float32, whose numbers any 16-bit type holds exactly
-    values: tl.tensor
+    key_levels: tl.tensor  # [entries, width] float32, which any 16-bit type holds exactly
+    value_levels: tl.tensor
     key_steps: tl.tensor  # [entries]
     value_steps: tl.tensor
     log_weights: tl.tensor  # -inf where not live
@@ -36,11 +36,13 @@ def load_codes(
     fields = codes_at(entries, blocks, offsets, live, shape)
     nibbles = tl.load(fields.nibbles, fields.nibbles_mask, other=0).to(tl.int32)
     high_bits = tl.load(fields.high_bits, fields.high_bits_mask, other=0).to(tl.int32)
-    fifth = (high_bits[:, :, None] >> tl.arange(0, 8)[None, None, :]) & 1
+    high = (high_bits[:, :, None] >> 2 * tl.arange(0, 4)[None, None, :]) & 3
     factors = tl.load(fields.factors, live, other=0)
+    # Taken straight from their own load, values would be widened again by every warp.
+    both = nibbles | tl.reshape(high, nibbles.shape) << 8
     return Loaded(
-        _levels(nibbles & 15 | tl.reshape(fifth, nibbles.shape) << 4, KEY_BITS),
-        _levels(nibbles >> 4, VALUE_BITS),
+        _levels(both & 15 | both >> 4 & 48, KEY_BITS),
+        _levels(both >> 4 & 15, VALUE_BITS),
         _step_of(factors & 255),
         _step_of(factors >> 8 & 255),
         tl.where(live, log_weights_in(factors), -float("inf")),
@@ -49,12 +51,17 @@ def load_codes(
 
 @triton.jit
 def keys_of(
-    loaded: Loaded, basis: tl.tensor, head: tl.tensor, like: tl.constexpr, shape: tl.constexpr
+    loaded: Loaded,
+    basis: tl.tensor,
+    signs: tl.tensor,
+    head: tl.tensor,
+    like: tl.constexpr,
+    shape: tl.constexpr,
 ) -> tl.tensor:
     """As they were before they were quantised, in the type `like`."""
     scales, centre = basis_at(basis, head, shape)
-    keys = loaded.keys * loaded.key_steps[:, None] + centre[None, :]
-    return (rotate(keys.to(like), shape) * scales[None, :]).to(like)
+    keys = loaded.key_levels * loaded.key_steps[:, None] + centre[None, :]
+    return (rotate(keys.to(like), signs, shape) * scales[None, :]).to(like)
 
 
 @triton.jit
@@ -62,6 +69,7 @@ def encode(
     keys: tl.tensor,
     values: tl.tensor,
     basis: tl.tensor,
+    signs: tl.tensor,
     head: tl.tensor,
     shape: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
@@ -69,11 +77,13 @@ def encode(
     scales, centre = basis_at(basis, head, shape)
     # TF32 has all the digits of a narrower type, and the range that a scaled float16 may need.
     precision: tl.constexpr = "ieee" if keys.dtype == tl.float32 else "tf32"
-    keys = rotate(keys.to(tl.float32) / scales[None, :], shape, precision) - centre[None, :]
+    keys = rotate(keys.to(tl.float32) / scales[None, :], signs, shape, precision) - centre[None, :]
     keys, key_steps = _to_grid(keys, KEY_BITS)
-    values, value_steps = _to_grid(rotate(values.to(tl.float32), shape, precision), VALUE_BITS)
-    fifth = tl.reshape(keys >> 4, [keys.shape[0], shape.width // 8, 8])
-    high_bits = tl.sum(fifth << tl.arange(0, 8)[None, None, :], 2)
+    values, value_steps = _to_grid(
+        rotate(values.to(tl.float32), signs, shape, precision), VALUE_BITS
+    )
+    high = tl.reshape(keys >> 4, [keys.shape[0], shape.width // 4, 4])
+    high_bits = tl.sum(high << 2 * tl.arange(0, 4)[None, None, :], 2)
     return keys & 15 | values << 4, high_bits, key_steps | value_steps << 8
 
 
@@ -89,16 +99,16 @@ def factors_of(steps: tl.tensor, log_weights: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def rotate(vectors: tl.tensor, shape: tl.constexpr, precision: tl.constexpr = "ieee") -> tl.tensor:
+def rotate(
+    vectors: tl.tensor, signs: tl.tensor, shape: tl.constexpr, precision: tl.constexpr = "ieee"
+) -> tl.tensor:
     """[count, width] times the Hadamard matrix, in float32. It is its own inverse."""
     size: tl.constexpr = min(shape.width, WIDEST_ROTATION)
     rows, columns = tl.arange(0, size)[:, None], tl.arange(0, size)[None, :]
-    parity = rows & columns & (shape.rotation - 1)
-    for bits in tl.static_range(3):
-        parity ^= parity >> (1 << bits)
-    signs = tl.where(rows // shape.rotation == columns // shape.rotation, 1 - 2 * (parity & 1), 0)
+    signs += rows % shape.rotation * WIDEST_ROTATION + columns % shape.rotation
+    matrix = tl.load(signs, rows // shape.rotation == columns // shape.rotation, other=0)
     blocks = tl.reshape(vectors, [vectors.shape[0] * shape.width // size, size])
-    blocks = tl.dot(blocks, signs.to(tl.float32).to(blocks.dtype), input_precision=precision)
+    blocks = tl.dot(blocks, matrix.to(tl.float32).to(blocks.dtype), input_precision=precision)
     return tl.reshape(blocks, vectors.shape) * shape.rotation**-0.5
 
 

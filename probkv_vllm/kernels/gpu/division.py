@@ -2,7 +2,7 @@
 
 The heads of all rows are laid end to end, each as long as it takes to attend to: its tiles of
 entries, once for each tile of queries. Every program then takes an equal stretch of that line.
-A division only balances the work: one made for shorter rows still gives the right attention.
+A division only balances the work: one made when its rows were shorter gives the right attention.
 """
 
 from typing import NamedTuple
@@ -27,15 +27,18 @@ class Division(NamedTuple):
 
     starts: tl.tensor  # [layers, over rows * kv_heads] int32: of each head on the line, and its end
     layer_stride: tl.tensor
+    quantised: tl.tensor  # [1] int32: whether any row's arenas are
     bundles: tl.tensor  # [rows, FIELDS + spec.bundle] int32: see `bundles.py`
 
 
 def new_division(layers: int, rows: int, spec: Spec, device: torch.device) -> Division:
     # Triton would compile its kernels anew for a stride that is not a multiple of 16.
     stride = 16 * ceil_div(rows * spec.shape.kv_heads + 1, 16)
-    shapes = (layers, stride), (rows, FIELDS.value + spec.bundle)
-    starts, bundles = (torch.empty(shape, dtype=torch.int32, device=device) for shape in shapes)
-    return Division(starts, stride if layers > 1 else 0, bundles)
+    shapes = (layers, stride), (1,), (rows, FIELDS.value + spec.bundle)
+    starts, quantised, bundles = (
+        torch.empty(shape, dtype=torch.int32, device=device) for shape in shapes
+    )
+    return Division(starts, stride if layers > 1 else 0, quantised, bundles)
 
 
 def rows_of(batch: Batch, spec: Spec) -> range:
@@ -77,7 +80,7 @@ def _divide(
     layer, heads = first_layer + tl.program_id(0), rows * spec.shape.kv_heads
     starts = division.starts + layer * division.layer_stride
     tl.store(starts, 0)
-    total = 0
+    total, quantised = 0, 0
     for first in range(0, heads, SEARCH_TILE):
         some = first + tl.arange(0, SEARCH_TILE)
         head = tl.minimum(some, heads - 1)
@@ -99,6 +102,8 @@ def _divide(
             costs = cost_of(entries, spec) * query_tiles(step, row, spec)
         tl.store(starts + 1 + some, total + tl.cumsum(costs, 0), some < heads)
         total += tl.sum(costs, 0)
+        quantised |= tl.max(context.quantised.to(tl.int32), 0)
+    tl.store(division.quantised, quantised)
 
 
 @triton.jit

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from probkv_vllm.kernels.gpu.slots import vectors
 from probkv_vllm.kernels.gpu.softmax import FLOOR
@@ -20,33 +19,65 @@ MERGED_PAIRS = tl.constexpr(4)
 MERGED_ELEMENTS = tl.constexpr(8192)
 
 
-class Pieces(NamedTuple):
-    """One stream at a time may use it."""
+class Results(NamedTuple):
+    """Of one part of each softmax: its quantised runs, or all else."""
 
-    outputs: tl.tensor  # [programs, 2, pairs, head_size]: a tile that goes on, and one that begins
-    log_masses: tl.tensor  # [programs, 2, pairs]
-    counts: tl.tensor  # [programs]: the pieces of the tile that begins, or 0 if none is cut
-    targets: tl.tensor  # [programs, pairs]: where its pairs start in `out`, or -1
+    out: tl.tensor  # [tokens, query heads, head_size]
+    stride: tl.tensor
+    log_masses: tl.tensor  # [tokens, query heads], in base 2
+
+
+class Pieces(NamedTuple):
+    """One stream at a time may use it. A program has two *slots*: the second is `programs` later,
+    and is for quantised runs."""
+
+    outputs: tl.tensor  # [slots, 2, pairs, head_size]: a tile that goes on, and one that begins
+    log_masses: tl.tensor  # [slots, 2, pairs]
+    counts: tl.tensor  # [slots]: the pieces of the tile that begins, or 0 if none is cut
+    targets: tl.tensor  # [slots, pairs]: its pairs' `softmax_numbers`, or -1
 
 
 @cache
 def pieces_of(programs: int, pairs: int, head_size: int, device: torch.device) -> Pieces:
     """Never freed, since captured graphs hold their address."""
+    slots = 2 * programs
     return Pieces(
-        torch.empty(programs, 2, pairs, head_size, dtype=torch.float32, device=device),
-        torch.empty(programs, 2, pairs, dtype=torch.float32, device=device),
-        torch.empty(programs, dtype=torch.int32, device=device),
-        torch.empty(programs, pairs, dtype=torch.int64, device=device),
+        torch.empty(slots, 2, pairs, head_size, dtype=torch.float32, device=device),
+        torch.empty(slots, 2, pairs, dtype=torch.float32, device=device),
+        torch.empty(slots, dtype=torch.int32, device=device),
+        torch.empty(slots, pairs, dtype=torch.int64, device=device),
     )
 
 
-def merge(pieces: Pieces, out: Tensor, spec: Spec) -> None:
-    _merge[spec.programs, spec.tiles.queries // MERGED_PAIRS.value](pieces, out, spec)
+def merge(pieces: Pieces, rest: Results, runs: Results, spec: Spec) -> None:
+    _merge[spec.programs, spec.tiles.queries // MERGED_PAIRS.value](pieces, rest, runs, spec)
+
+
+@triton.jit
+def slot_of(quantised: tl.constexpr, spec: tl.constexpr) -> tl.tensor:
+    return tl.program_id(0) + quantised * spec.programs
+
+
+@triton.jit
+def store_result(
+    results: Results,
+    numbers: tl.tensor,
+    output: tl.tensor,
+    log_mass: tl.tensor,
+    live: tl.tensor,
+    spec: tl.constexpr,
+) -> None:
+    heads: tl.constexpr = spec.shape.kv_heads * spec.group
+    starts = numbers // heads * results.stride + numbers % heads * spec.shape.head_size
+    targets, mask = vectors(results.out + starts, live, spec.shape)
+    tl.store(targets, output, mask)
+    tl.store(results.log_masses + numbers, log_mass, live)
 
 
 @triton.jit
 def store_piece(
     pieces: Pieces,
+    slot: tl.tensor,
     begins: tl.tensor,
     output: tl.tensor,
     log_mass: tl.tensor,
@@ -54,21 +85,27 @@ def store_piece(
     live: tl.tensor,
     spec: tl.constexpr,
 ) -> None:
-    program, pairs = tl.program_id(0), tl.arange(0, spec.tiles.queries)
-    results = (2 * program + begins.to(tl.int32)) * spec.tiles.queries + pairs
+    pairs = tl.arange(0, spec.tiles.queries)
+    results = (2 * slot + begins.to(tl.int32)) * spec.tiles.queries + pairs
     outputs, mask = vectors(pieces.outputs + results * spec.shape.head_size, live, spec.shape)
     tl.store(outputs, output, mask)
     tl.store(pieces.log_masses + results, log_mass, live)
-    own = pieces.targets + program * spec.tiles.queries + pairs
+    own = pieces.targets + slot * spec.tiles.queries + pairs
     tl.store(own, tl.where(live, targets, -1), begins)
 
 
 @triton.jit
-def _merge(pieces: Pieces, out: tl.tensor, spec: tl.constexpr) -> None:
+def _merge(pieces: Pieces, rest: Results, runs: Results, spec: tl.constexpr) -> None:
+    _merge_slot(pieces, slot_of(False, spec), rest, spec)
+    _merge_slot(pieces, slot_of(True, spec), runs, spec)
+
+
+@triton.jit
+def _merge_slot(pieces: Pieces, slot: tl.tensor, into: Results, spec: tl.constexpr) -> None:
     at_once: tl.constexpr = MERGED_ELEMENTS // MERGED_PAIRS // spec.shape.width
-    program, pairs = tl.program_id(0), tl.program_id(1) * MERGED_PAIRS + tl.arange(0, MERGED_PAIRS)
-    count = tl.load(pieces.counts + program)
-    targets = tl.load(pieces.targets + program * spec.tiles.queries + pairs)
+    pairs = tl.program_id(1) * MERGED_PAIRS + tl.arange(0, MERGED_PAIRS)
+    count = tl.load(pieces.counts + slot)
+    targets = tl.load(pieces.targets + slot * spec.tiles.queries + pairs)
     if (count == 0) | (tl.max(targets, 0) < 0):
         return
 
@@ -79,7 +116,7 @@ def _merge(pieces: Pieces, out: tl.tensor, spec: tl.constexpr) -> None:
     for first in range(0, count, at_once):
         some = first + tl.arange(0, at_once)[:, None]
         live = (some < count) & (targets >= 0)[None, :]
-        results = (2 * (program + some) + (some == 0)) * spec.tiles.queries + pairs[None, :]
+        results = (2 * (slot + some) + (some == 0)) * spec.tiles.queries + pairs[None, :]
         log_masses = tl.load(pieces.log_masses + results, live, other=-float("inf"))
         sources = pieces.outputs + results[:, :, None] * spec.shape.head_size + dims
         outputs = tl.load(sources, live[:, :, None] & (dims < spec.shape.head_size), other=0.0)
@@ -89,5 +126,5 @@ def _merge(pieces: Pieces, out: tl.tensor, spec: tl.constexpr) -> None:
         peak, mass = new_peak, mass * decay + tl.sum(shares, 0)
         weighted = weighted * decay[:, None] + tl.sum(shares[:, :, None] * outputs, 0)
 
-    merged, mask = vectors(out + targets, targets >= 0, spec.shape)
-    tl.store(merged, weighted / tl.where(mass > 0, mass, 1.0)[:, None], mask)
+    output = weighted / tl.where(mass > 0, mass, 1.0)[:, None]
+    store_result(into, targets, output, peak + tl.log2(mass), targets >= 0, spec)

@@ -1,7 +1,7 @@
 """Device code that takes a softmax through quantised runs, without undoing their rotation.
 
-The queries are scaled and rotated once, the products are with the codes themselves, and the sum of
-values is rotated back at the end. Until then it must hold nothing else, so these runs go first.
+The queries are scaled and rotated once, the products are with the codes themselves, and the values
+are summed as they are stored. The caller rotates that sum back.
 """
 
 import triton
@@ -14,9 +14,20 @@ from probkv_vllm.kernels.gpu.softmax import Softmax, capped, fused, soften
 
 
 @triton.jit
+def rotated_queries(
+    queries: tl.tensor, basis: tl.tensor, signs: tl.tensor, head: tl.tensor, shape: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """And their products with the head's centre."""
+    scales, centre = basis_at(basis, head, shape)
+    rotated = rotate((queries.to(tl.float32) * scales[None, :]).to(queries.dtype), signs, shape)
+    return rotated.to(queries.dtype), tl.sum(rotated * centre[None, :], 1)
+
+
+@triton.jit
 def attend_quantised(
     softmax: Softmax,
     queries: tl.tensor,
+    centred: tl.tensor,
     step: Step,
     context: Context,
     start: tl.tensor,
@@ -24,38 +35,32 @@ def attend_quantised(
     with_values: tl.constexpr,
     spec: tl.constexpr,
 ) -> Softmax:
-    """Add packed entries `start` up to `end`. Their values stay rotated, until `rotated_back`."""
+    """Add those of the entries `start` up to `end` that are packed. Their values stay rotated."""
+    end = tl.minimum(end, context.packed_length)
     peak, mass, weighted = softmax
     like: tl.constexpr = queries.dtype
-    scales, centre = basis_at(step.basis, context.head, spec.shape)
-    queries = rotate((queries.to(tl.float32) * scales[None, :]).to(like), spec.shape)
-    offsets, queries = tl.sum(queries * centre[None, :], 1), queries.to(like)
-
+    tile: tl.constexpr = spec.tiles.quantised
     run = run_of(context.runs, tl.where(start > 0, context.segments, 1), start)
     while start < end:
         run, stop, shifts, ends = runs_from(context, run, end)
-        for passed in tl.range(0, stop - start, spec.tiles.entries, num_stages=spec.tiles.stages):
-            indices = start + passed + tl.arange(0, spec.tiles.entries)
+        for passed in tl.range(0, stop - start, tile, num_stages=spec.tiles.stages):
+            indices = start + passed + tl.arange(0, tile)
             places, live = places_in_runs(indices, shifts, ends).to(tl.uint32), indices < stop
-            where = arena_places(context.chain, places, live, spec.shape.quantised_per_block)
-            loaded = load_codes(step.entries, *where, live, spec.shape)
+            blocks, offsets = arena_places(
+                context.chain, places, live, spec.shape.quantised_per_block
+            )
+            loaded = load_codes(step.entries, blocks, offsets, live, spec.shape)
 
-            logits = tl.dot(queries, tl.trans(loaded.keys.to(like)), input_precision="ieee")
-            logits = logits * loaded.key_steps[None, :] + offsets[:, None]
+            logits = tl.dot(queries, tl.trans(loaded.key_levels.to(like)), input_precision="ieee")
+            logits = logits * loaded.key_steps[None, :] + centred[:, None]
             logits, factor = capped(logits, context, spec)
             logits = fused(logits, factor, loaded.log_weights[None, :])
             peak, mass, terms, decay = soften(peak, mass, logits, 1.0)
             if with_values:
                 terms = (terms * loaded.value_steps[None, :]).to(like)
                 weighted *= decay[:, None]
-                weighted = tl.dot(terms, loaded.values.to(like), weighted, input_precision="ieee")
+                weighted = tl.dot(
+                    terms, loaded.value_levels.to(like), weighted, input_precision="ieee"
+                )
         start = stop
     return Softmax(peak, mass, weighted)
-
-
-@triton.jit
-def rotated_back(softmax: Softmax, like: tl.constexpr, shape: tl.constexpr) -> Softmax:
-    """As a mean, the sum fits the type `like`."""
-    peak, mass, weighted = softmax
-    mean = weighted * (1 / tl.where(mass > 0, mass, 1.0))[:, None]
-    return Softmax(peak, mass, rotate(mean.to(like), shape) * mass[:, None])

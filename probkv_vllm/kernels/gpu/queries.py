@@ -26,6 +26,15 @@ def query_heads(kv_head: tl.tensor, pairs: tl.tensor, spec: tl.constexpr) -> tl.
 
 
 @triton.jit
+def softmax_numbers(
+    first_token: tl.tensor, kv_head: tl.tensor, pairs: tl.tensor, spec: tl.constexpr
+) -> tl.tensor:
+    """The pairs' places in a [tokens, query heads] array."""
+    tokens = (first_token + pairs // spec.group).to(tl.int64)
+    return tokens * (spec.shape.kv_heads * spec.group) + query_heads(kv_head, pairs, spec)
+
+
+@triton.jit
 def query_offsets(
     stride: tl.tensor,
     first_token: tl.tensor,

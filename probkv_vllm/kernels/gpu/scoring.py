@@ -121,9 +121,9 @@ def columns_of(
         live = indices < context.packed_length
         places = indices + shifts_of(context, indices)
         if context.quantised:
-            where = arena_places(context.chain, places, live, shape.quantised_per_block)
-            loaded = load_codes(step.entries, *where, live, shape)
-            keys = keys_of(loaded, step.basis, context.head, like, shape)
+            blocks, offsets = arena_places(context.chain, places, live, shape.quantised_per_block)
+            loaded = load_codes(step.entries, blocks, offsets, live, shape)
+            keys = keys_of(loaded, step.basis, step.signs, context.head, like, shape)
             log_weights = loaded.log_weights
         else:
             slots, log_weights = packed_slots(step, context, places, live, shape)

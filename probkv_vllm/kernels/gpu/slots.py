@@ -60,7 +60,7 @@ def origins_at(
 class CodePointers(NamedTuple):
     nibbles: tl.tensor  # [entries, width] uint8
     nibbles_mask: tl.tensor
-    high_bits: tl.tensor  # [entries, width / 8] uint8
+    high_bits: tl.tensor  # [entries, width / 4] uint8
     high_bits_mask: tl.tensor
     origins: tl.tensor  # [entries] int32
     factors: tl.tensor  # [entries] int32
@@ -75,9 +75,9 @@ def codes_at(
     in_bytes = entries.to(tl.pointer_type(tl.uint8)) + blocks * shape.block_bytes
     in_words = entries.to(tl.pointer_type(tl.int32)) + blocks * (shape.block_bytes // 4) + offsets
     nibbles, mask = vectors(in_bytes + offsets * shape.head_size, live, shape)
-    eighths = tl.arange(0, shape.width // 8)[None, :]
-    high_bits = (in_bytes + starts[3] + offsets * (shape.head_size // 8))[:, None] + eighths
-    high_bits_mask = live[:, None] & (eighths < shape.head_size // 8)
+    quarters = tl.arange(0, shape.width // 4)[None, :]
+    high_bits = (in_bytes + starts[3] + offsets * (shape.head_size // 4))[:, None] + quarters
+    high_bits_mask = live[:, None] & (quarters < shape.head_size // 4)
     origins, factors = in_words + starts[1] // 4, in_words + starts[2] // 4
     return CodePointers(nibbles, mask, high_bits, high_bits_mask, origins, factors)
 

@@ -46,6 +46,7 @@ class Tiles(NamedTuple):
     stages: int
     resident: int = 1  # programs that a multiprocessor has room for
     registers: int | None = None  # of a thread, where the compiler would take too many for that
+    quantised: int = 32  # entries in a tile of codes, which are widened in registers
 
 
 class Tuning(NamedTuple):
@@ -152,10 +153,10 @@ def _tiles(work: Work, width: int, itemsize: int, device: torch.device, crowded:
     """Sized by what `probkv doctor --compile` shows of registers and shared memory."""
     if device.type == "cpu":
         # The interpreter pays by the operation, whatever its size.
-        return Tiles(queries=128, entries=128, warps=1, stages=1)
+        return Tiles(queries=128, entries=128, warps=1, stages=1, quantised=128)
     if itemsize == 4:
         # Exact float32 products do without tensor cores, and keep their operands in registers.
-        return Tiles(queries=16, entries=16, warps=4, stages=1, resident=2)
+        return Tiles(queries=16, entries=16, warps=4, stages=1, resident=2, quantised=16)
 
     target = triton.runtime.driver.active.get_current_target()
     narrowing = max(1, width // 128)
@@ -175,5 +176,5 @@ def _tiles(work: Work, width: int, itemsize: int, device: torch.device, crowded:
         return Tiles(queries=128, entries=64 // narrowing, warps=8, stages=5)
     # Beside prefill's output, other generations have registers for fewer entries.
     if target.arch < 90:
-        return Tiles(queries=128 // narrowing, entries=SMALLEST_DOT, warps=8, stages=5)
+        return Tiles(128 // narrowing, SMALLEST_DOT, warps=8, stages=5, quantised=SMALLEST_DOT)
     return Tiles(queries=128 // narrowing, entries=32 // narrowing, warps=8, stages=3)

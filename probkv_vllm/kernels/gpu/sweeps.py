@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from probkv_vllm.kernels.gpu.addressing import Context, Step, run_of, runs_from
-from probkv_vllm.kernels.gpu.quantised import attend_quantised
+from probkv_vllm.kernels.gpu.quantised import attend_quantised, rotated_queries
 from probkv_vllm.kernels.gpu.queries import Sight
 from probkv_vllm.kernels.gpu.softmax import Softmax, sweep
 
@@ -21,9 +21,13 @@ def mass_over(
     spec: tl.constexpr,
 ) -> Softmax:
     """Like `attend`, with runs of either format and without values."""
-    packed_end = tl.minimum(end, context.packed_length)
-    if not spec.window and context.quantised & (start < packed_end):
-        softmax = attend_quantised(softmax, queries, step, context, start, packed_end, False, spec)
+    if not spec.window and context.quantised & (start < context.packed_length):
+        rotated, centred = rotated_queries(
+            queries, step.basis, step.signs, context.head, spec.shape
+        )
+        softmax = attend_quantised(
+            softmax, rotated, centred, step, context, start, end, False, spec
+        )
     return attend(softmax, queries, sight, step, context, start, end, False, spec)
 
 

@@ -95,5 +95,7 @@ def _resources(kernel: CompiledKernel) -> Resources:
     if name == "attend":
         (own,) = (each for each in kernel.src.constants.values() if isinstance(each, spec.Spec))
         name = "decode" if own.decode_queries else "prefill"
+        if not kernel.src.constants[kernel.src.fn.arg_names.index("walks_rest"),]:
+            name += ", quantised"
     tensor_memory = getattr(metadata, "tmem_size", None) or 0
     return Resources(name, metadata.num_warps, registers, spilled, metadata.shared, tensor_memory)

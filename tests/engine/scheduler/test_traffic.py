@@ -29,12 +29,12 @@ COMPRESSIONS = [
     ),
     (
         {"ratio": [0.75], "segment": [16, 48, 48], "evict_at": [-1, -1, 48, 100, "question"]},
-        {"preset": ["documents"], "evict_from": [16]},
+        {"preset": ["documents"], "evict_from": [16], "bits": [4]},
     ),
     ({"preset": ["automatic"]}, {}),
     (
         {"max_entries": [64]},
-        {"ratio": [0.75], "evict_from": [16], "evict_to": [20], "evict_at": [-1]},
+        {"ratio": [0.75], "evict_from": [16], "evict_to": [20], "evict_at": [-1], "bits": [4]},
     ),
 ]
 # The tokens are the same, whichever image they stand for.
@@ -53,7 +53,7 @@ CHAINS = ["preemption between segments", "hit in part of a chain", "hit in a tai
 DRAFTS = ["rejected draft", "accepted after an eviction", "padding"]
 # By model: the seeds to try, and what they must come upon.
 MODELS = {
-    "full": (150, [*ALWAYS, *CHAINS, "replay"]),
+    "full": (150, [*ALWAYS, *CHAINS, "replay", "quantised hit"]),
     "by priority": (70, ["preemption", "prefix hit", "preempted in the step that hashed it"]),
     "recurrent window": (50, [*ALWAYS, "hit in a tail"]),
     "ngram images": (50, [*ALWAYS, *DRAFTS, "image"]),

@@ -141,6 +141,7 @@ class Worker:
         running, eviction = self.running[request_id], order.eviction
         running.arenas, running.last = [blocks for blocks, _ in order.arenas], eviction
         self.events["packed hit"] += 1
+        self.events["quantised hit"] += bool(eviction.spec.bits)
         self.events["hit in a tail"] += running.computed > eviction.point
         if eviction.chained and eviction != self.clients[request_id].evictions[-1]:
             self.events["hit in part of a chain"] += 1

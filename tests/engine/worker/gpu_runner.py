@@ -27,8 +27,8 @@ from probkv_vllm.kernels.gpu.decode_scoring import DecodeScorer
 from tests.support import flash_attention
 
 ROWS = 6
-# The model's own tensors. A real graph fixes their addresses itself.
-ACTIVATIONS = {"query", "key", "value", "out", "tensors"}
+# The model's own tensors, and a call's scratch. A real graph fixes their addresses itself.
+ACTIVATIONS = {"query", "key", "value", "out", "rest", "runs", "centred"}
 
 
 class PretendGraph:

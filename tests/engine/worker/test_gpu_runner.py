@@ -103,6 +103,6 @@ def test_rolling_evictions_match_transformers_after_a_preemption(results, tiny_l
 def test_every_decode_step_has_the_buffers_and_grids_of_the_capture(results):
     ((launches, replays),) = results["graph"]["launches"]
     kernels = [launch.split("'")[1] for launch in launches]
-    assert kernels == ["_write", "_attend", "_merge", "_keep"] * 2
+    assert kernels == ["_write", "_rotate_queries", "_attend", "_merge", "_join", "_keep"] * 2
     assert replays >= 12
     assert len(results["graph"]["rows"]) >= 3

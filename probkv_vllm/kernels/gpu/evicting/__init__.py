@@ -31,6 +31,7 @@ def evict(
         pool.exact.log_weights,
         pool.exact.origins,
         pool.basis,
+        pool.signs,
         tables.runs,
         tables.runs.stride(2),
         tables.arenas,
@@ -48,4 +49,4 @@ def evict(
     for digit in range(DIGITS.value):
         count_digits[grid](work, digit, shape)
     tally[grid](work, shape)
-    pack_kept[grid](work, shape)
+    pack_kept[grid](work, shape, num_warps=8)

@@ -43,7 +43,7 @@ def pack_kept(work: Round, shape: tl.constexpr) -> None:
     threshold, ties = threshold_of(work, task, head, DIGITS)
     start, ties = _run_start(work, task, head, ties, shape)
     z, end = threshold.to(tl.float32, bitcast=True), start
-    tile: tl.constexpr = 2 * shape.copy_tile
+    tile: tl.constexpr = shape.copy_tile
     for first in range(0, head.entries, tile):
         numbers = first + tl.arange(0, tile)
         keys = tl.load(work.keys + head.scratch + numbers, numbers < head.entries, other=-1)
@@ -82,7 +82,7 @@ def _quantise(
     """Store the codes, and return the steps. An arena's are copied, so errors never compound."""
     keys, values, mask = entries_at(work.entries, sources.slots, sources.in_slots, shape)
     keys, values = tl.load(keys, mask, other=0.0), tl.load(values, mask, other=0.0)
-    nibbles, high_bits, steps = encode(keys, values, work.basis, head.index, shape)
+    nibbles, high_bits, steps = encode(keys, values, work.basis, work.signs, head.index, shape)
 
     old = codes_at(work.entries, sources.blocks, sources.offsets, sources.in_codes, shape)
     nibbles = tl.load(old.nibbles, old.nibbles_mask, other=nibbles.to(tl.uint8))

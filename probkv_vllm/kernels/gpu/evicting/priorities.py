@@ -106,7 +106,7 @@ def _value_norms(
     if in_run & (task.quantised != 0):  # A rotation keeps them.
         loaded = load_codes(work.entries, sources.blocks, sources.offsets, sources.in_codes, shape)
         inside = tl.arange(0, shape.width)[None, :] < shape.head_size
-        squares = tl.sum(tl.where(inside, loaded.values * loaded.values, 0.0), 1)
+        squares = tl.sum(tl.where(inside, loaded.value_levels * loaded.value_levels, 0.0), 1)
         norms = tl.where(sources.in_codes, tl.sqrt_rn(squares) * loaded.value_steps, norms)
     return norms
 

@@ -83,6 +83,7 @@ class Round(NamedTuple):
     log_weights: tl.tensor
     origins: tl.tensor
     basis: tl.tensor
+    signs: tl.tensor
     runs: tl.tensor
     runs_stride: tl.tensor
     arenas: tl.tensor

@@ -63,7 +63,7 @@ class Values(Task):
 
     def samples(self, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
         for index in count():
-            text = self._longest(tokenizer, f"{type(self).__name__} {seed} {index}")
+            text = self._longest(tokenizer, f"{type(self).__name__} {self.length} {seed} {index}")
             roles = zip(cycle(("user", "assistant")), text.turns)
             history = [{"role": role, "content": turn} for role, turn in roles]
             ask = partial(Question, text.context, stop=self.stop, history=history)
