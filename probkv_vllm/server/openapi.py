@@ -80,7 +80,7 @@ def _request_field() -> Schema:
     options = Options.model_json_schema()["properties"]
     return {
         "description": "How to compress the KV cache. Null means the server's default.",
-        "examples": [{"ratio": 0.75}],
+        "examples": [{"preset": "compact"}],
         "anyOf": [
             {
                 "type": "object",

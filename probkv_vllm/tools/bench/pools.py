@@ -129,4 +129,5 @@ def _batch(step: Step, length: int, block_table: Tensor, tables: ArenaTables) ->
         packed=tables,
         decodes=step.rows if step.queries == 1 else 0,
         max_query_len=step.queries,
+        may_be_quantised=step.queries == 1,  # as in the decode graph
     )
