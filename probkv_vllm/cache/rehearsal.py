@@ -26,7 +26,8 @@ def rehearse(
 ) -> None:
     """Evict `tokens` positions in torch, which needs more memory than Triton does. All of them
     alias block 0, and all of the arena block 1."""
-    geometry, device, tokens = shard.geometry, one_query.device, max(tokens, _FEWEST_TOKENS)
+    geometry, device = shard.geometry, one_query.device
+    tokens = max(tokens, geometry.block_size + _FEWEST_TOKENS)  # `bits` leaves a block whole.
     entries = one_query.new_zeros(
         2, geometry.slots_per_block, 2 * geometry.head_size, dtype=pool_dtype
     )

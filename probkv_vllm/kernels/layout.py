@@ -23,6 +23,7 @@ Any slot that a request does not own may hold NaN, and a slot number may pass 2^
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -95,8 +96,9 @@ class Pool:
         origins, log_weights = origins.view(torch.int32), factors.view(torch.float16)
         quantised = Bookkeeping(origins[..., 0], log_weights[..., 1], geometry.quantised.per_block)
         codes = Codes(nibbles, high_bits, factors[..., :2])
-        signs = hadamard(entries.device).to(torch.int8)
-        return cls(geometry, entries, exact, quantised, codes, basis, signs, scales)
+        return cls(
+            geometry, entries, exact, quantised, codes, basis, _signs(entries.device), scales
+        )
 
     def bookkeeping(self, bits: int | None) -> Bookkeeping:
         return self.quantised if bits else self.exact
@@ -106,6 +108,12 @@ class Pool:
         """The entries, as ordinary blocks hold them."""
         sizes = self.geometry.layers, self.geometry.kv_heads, self.geometry.block_size
         return self.entries[:, : math.prod(sizes)].unflatten(1, sizes)
+
+
+@cache
+def _signs(device: torch.device) -> Tensor:
+    """Never freed: a captured graph outlives its pool, since vLLM binds the memory again."""
+    return hadamard(device).to(torch.int8)
 
 
 def _fields(entries: Tensor, layout: ArenaFormat) -> list[Tensor]:

@@ -8,7 +8,7 @@ from probkv_vllm.options.ask import Ask
 from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.options.errors import OptionError, shown, unknown
 from probkv_vllm.options.merging import AMOUNTS, require_preset, spelt_out, without
-from probkv_vllm.options.parse import COMPACT, OFF, Overrides, canonical, parse, validated
+from probkv_vllm.options.parse import COMPACT, OFF, UNSET, Overrides, canonical, parse, validated
 from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.options.reasons import Reason, ReasonCode
 from probkv_vllm.options.resolve import Admit, resolve
@@ -86,7 +86,9 @@ class ServerOptions(Settings):
             default = spelt_out(self, self.default or {}, f"{_WHERE}.default")
             optional = [name for name in default if name not in {"ratio", "budget", *own}]
             for names in (*({name} for name in optional), {*optional}):
-                server = self.model_copy(update={"default": without(default, names)})
+                # Only left out, `bits` would come back from the preset.
+                rest = without(default, names) | dict.fromkeys(names & {"bits"}, UNSET)
+                server = self.model_copy(update={"default": rest})
                 text = f"The server's default {', '.join(sorted(names))} was left out: {error}"
                 with suppress(OptionError):
                     if names and (ask := resolve(server, own, where, exact_prompt, admit)):

@@ -38,7 +38,8 @@ def test_good_kernels_pass(use):
     ("kernel", "noticed_by"),
     [
         *((name, name) for name in ("write", "decode", "prefill", "score", "probe")),
-        *((name, "evict") for name in ("pack", "norms")),
+        ("pack", "evict"),
+        ("norms", "evict, quantise"),
     ],
 )
 def test_a_kernel_that_takes_the_wrong_layer_or_slot_fails(kernel, noticed_by):
@@ -46,7 +47,7 @@ def test_a_kernel_that_takes_the_wrong_layer_or_slot_fails(kernel, noticed_by):
         return getattr(cpu, kernel)(pool, abs(layer_or_slots - 1), *rest)
 
     kernels = only(**{name: getattr(cpu, name) for name in cpu.__all__} | {kernel: mistaken})
-    assert failures(Use(PACKED, torch.float32, compresses=True), kernels) == [noticed_by]
+    assert failures(Use(PACKED, torch.float32, compresses=True), kernels) == noticed_by.split(", ")
 
 
 def test_an_eviction_that_drops_the_weights_fails():

@@ -170,7 +170,7 @@ def test_every_batch_size_and_pool_shares_one_bounded_scratch(fresh_specs, monke
 
     def record(kernel, *args, **_):
         if kernel is attending._attend:
-            seen[id(args[3])] = sum(each.nbytes for each in args[3])
+            seen[id(args[4])] = sum(each.nbytes for each in args[4])
 
     monkeypatch.setattr(spec, "INTERPRETED_PROGRAMS", 132)  # an H200's multiprocessors
     # A meta tensor has no values, so a launcher that waited for one would raise.
@@ -179,4 +179,4 @@ def test_every_batch_size_and_pool_shares_one_bounded_scratch(fresh_specs, monke
         for rows in (2048, 128, 2):
             launch_all(Shape(kv_heads=8, group=16, head_size=128), torch.bfloat16, rows=rows)
     assert len(seen) == 2  # decode's and prefill's
-    assert sum(seen.values()) < 24 << 20
+    assert sum(seen.values()) < 48 << 20

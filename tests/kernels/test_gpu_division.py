@@ -137,11 +137,14 @@ def test_a_division_made_for_shorter_rows_still_gives_the_right_attention(gpu_de
         ("prefill", 9, {"cut_below": 0}, ["_attend"]),
     ],
 )
-def test_a_divided_layer_takes_at_most_two_launches(
+def test_a_divided_layer_takes_at_most_two_launches_unless_it_may_be_quantised(
     kernel, queries, tuning, expected, interpreter, monkeypatch
 ):
     case = build(SMALL, torch.float32, interpreter, [Row(queries, 20)])
     attend, names = getattr(divided(case, kernel, **tuning), kernel), []
     monkeypatch.setattr(JITFunction, "run", lambda own, *_, **__: names.append(own.__name__))
-    attend(case.pool, case.layer, case.query, case.batch, case.logits, case.query)
-    assert names == expected
+    for quantised in (False, True):
+        batch = replace(case.batch, may_be_quantised=quantised)
+        attend(case.pool, case.layer, case.query, batch, case.logits, case.query)
+    second_walk = ["_attend"] * (kernel == "prefill")
+    assert names == [*expected, "_rotate_queries", *second_walk, *expected, "_join"]

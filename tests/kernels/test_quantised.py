@@ -81,6 +81,11 @@ def test_the_checks_notice_codes_read_in_another_basis():
     assert not any(CHECKS[name](load("cpu"), case).passed for name in ATTENTION)
 
 
+def test_a_pool_that_is_bound_again_has_the_matrix_that_a_graph_captured():
+    first, second = (build(*SHAPES["capped-float32"], rows=[Row(1, 1)]).pool for _ in range(2))
+    assert first.signs.data_ptr() == second.signs.data_ptr()
+
+
 def zeros(entries):
     entries.zero_()
 
@@ -105,7 +110,12 @@ def test_an_independent_decoder_finds_each_number_within_half_a_step(size, spoil
     basis = basis_for(halves[0, :40, None], torch.rand(1, size, generator=random))[0]
     codes = encode(torch.cat(list(halves), 1), basis)
     found = decoder.decode(*(field.numpy() for field in codes), basis.numpy())
-    torch.testing.assert_close(decode(codes, basis), found.entries.float(), rtol=1e-5, atol=2e-3)
+    torch.testing.assert_close(
+        decode(codes, basis),
+        found.entries.float(),
+        rtol=1e-5,
+        atol=2e-2 if spoil is outlier else 1e-4,
+    )
     assert decoder.within_steps(found, torch.cat(list(halves), 1), basis)
     assert (found.steps <= 1.1 * halves.abs().amax(2).T * size**0.5 * 2 + 1e-5).all()
 

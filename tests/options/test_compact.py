@@ -39,6 +39,13 @@ def test_the_amount_and_the_format(default, asked, ratio, bits):
     assert (options.ratio, options.bits) == (ratio, bits)
 
 
+def test_a_request_that_cannot_be_quantised_loses_only_the_defaults_bits():
+    server = ServerOptions.parse({"default": {"preset": "compact", "evict_from": 512}})
+    ask = server.ask({"sampler": "multinomial"})
+    assert (ask.options.bits, ask.options.evict_from) == (None, 512)
+    assert "default bits was left out" in ask.notes[0].text
+
+
 def test_a_ratio_of_zero_is_still_no_compression():
     assert ServerOptions.parse({"default": True}).ask({"preset": "compact", "ratio": 0}) is None
 

@@ -19,7 +19,7 @@ from tests.support.options import recent
         ({"ratoi": 0.5}, "Did you mean ratio?"),
         ({"ratio": 0.5, "preset": "papr"}, "Did you mean paper?"),
         (float("nan"), "got NaN"),
-        (True, "got true"),
+        ({"bits": 2}, "got 2"),
         (75, "send 0.75"),
         ({"ratio": 0.5, "budget": 8}, "not both"),
         ({"scope": "head"}, "needs one of ratio, budget and max_entries"),

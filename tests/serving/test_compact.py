@@ -58,7 +58,10 @@ def test_fifty_rolling_evictions_leave_a_survivor_as_the_first_did(server):
 
 
 def test_an_arena_is_shared_only_in_its_own_format(server):
-    prompt, same = random_tokens(200, seed=704), COMPACT | {"evict_from": 16, "ratio": 0.5}
+    prompt, same = (
+        random_tokens(200, seed=704),
+        COMPACT | {"evict_from": 16, "evict_at": 192, "ratio": 0.5},
+    )
     kinds = [same, same | {"preset": "balanced"}]
     firsts = [server.generate(prompt, each) for each in kinds]
     assert [each.report["reused"] for each in firsts] == [False, False]

@@ -15,6 +15,7 @@ KEY_BITS, VALUE_BITS = tl.constexpr(quantising.KEY_BITS), tl.constexpr(quantisin
 STEPS_PER_OCTAVE = tl.constexpr(quantising.STEPS_PER_OCTAVE)
 LEAST_OCTAVE = tl.constexpr(quantising.LEAST_OCTAVE)
 WIDEST_ROTATION = tl.constexpr(quantising.WIDEST_ROTATION)
+MOST_SCALE = tl.constexpr(2.0**quantising._MOST_SCALE_OCTAVES)
 LARGEST_HALF = tl.constexpr(65504.0)
 
 
@@ -75,13 +76,13 @@ def encode(
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """Nibbles, high bits and both steps, for entries as the pool has them."""
     scales, centre = basis_at(basis, head, shape)
-    # TF32 has all the digits of a narrower type, and the range that a scaled float16 may need.
-    precision: tl.constexpr = "ieee" if keys.dtype == tl.float32 else "tf32"
-    keys = rotate(keys.to(tl.float32) / scales[None, :], signs, shape, precision) - centre[None, :]
+    if keys.dtype.is_fp8():
+        keys, values = keys.to(tl.bfloat16), values.to(tl.bfloat16)
+    # For the product they only shrink, by powers of two, and so stay exact in their own type.
+    keys = (keys.to(tl.float32) / (scales * MOST_SCALE)[None, :]).to(keys.dtype)
+    keys = rotate(keys, signs, shape) * MOST_SCALE - centre[None, :]
     keys, key_steps = _to_grid(keys, KEY_BITS)
-    values, value_steps = _to_grid(
-        rotate(values.to(tl.float32), signs, shape, precision), VALUE_BITS
-    )
+    values, value_steps = _to_grid(rotate(values, signs, shape), VALUE_BITS)
     high = tl.reshape(keys >> 4, [keys.shape[0], shape.width // 4, 4])
     high_bits = tl.sum(high << 2 * tl.arange(0, 4)[None, None, :], 2)
     return keys & 15 | values << 4, high_bits, key_steps | value_steps << 8
@@ -99,16 +100,14 @@ def factors_of(steps: tl.tensor, log_weights: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def rotate(
-    vectors: tl.tensor, signs: tl.tensor, shape: tl.constexpr, precision: tl.constexpr = "ieee"
-) -> tl.tensor:
+def rotate(vectors: tl.tensor, signs: tl.tensor, shape: tl.constexpr) -> tl.tensor:
     """[count, width] times the Hadamard matrix, in float32. It is its own inverse."""
     size: tl.constexpr = min(shape.width, WIDEST_ROTATION)
     rows, columns = tl.arange(0, size)[:, None], tl.arange(0, size)[None, :]
     signs += rows % shape.rotation * WIDEST_ROTATION + columns % shape.rotation
     matrix = tl.load(signs, rows // shape.rotation == columns // shape.rotation, other=0)
     blocks = tl.reshape(vectors, [vectors.shape[0] * shape.width // size, size])
-    blocks = tl.dot(blocks, matrix.to(tl.float32).to(blocks.dtype), input_precision=precision)
+    blocks = tl.dot(blocks, matrix.to(tl.float32).to(blocks.dtype), input_precision="ieee")
     return tl.reshape(blocks, vectors.shape) * shape.rotation**-0.5
 
 

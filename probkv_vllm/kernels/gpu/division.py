@@ -51,7 +51,7 @@ def divide(pool: Pool, batch: Batch, spec: Spec, into: Division, first_layer: in
     rows, step = rows_of(batch, spec), step_of(pool, batch)
     if spec.bundle > 1:
         bundle_rows[(len(rows),)](step, into.bundles, spec)
-    _divide[(len(into.starts),)](step, into, first_layer, rows.start, len(rows), spec, num_warps=8)
+    _divide[(len(into.starts),)](step, into, first_layer, rows.start, len(rows), spec)
 
 
 @triton.jit
@@ -80,7 +80,7 @@ def _divide(
     layer, heads = first_layer + tl.program_id(0), rows * spec.shape.kv_heads
     starts = division.starts + layer * division.layer_stride
     tl.store(starts, 0)
-    total, quantised = 0, 0
+    total = 0
     for first in range(0, heads, SEARCH_TILE):
         some = first + tl.arange(0, SEARCH_TILE)
         head = tl.minimum(some, heads - 1)
@@ -102,7 +102,16 @@ def _divide(
             costs = cost_of(entries, spec) * query_tiles(step, row, spec)
         tl.store(starts + 1 + some, total + tl.cumsum(costs, 0), some < heads)
         total += tl.sum(costs, 0)
-        quantised |= tl.max(context.quantised.to(tl.int32), 0)
+    _note_formats(step, division, first_row, rows)
+
+
+@triton.jit
+def _note_formats(step: Step, division: Division, first_row: tl.tensor, rows: tl.tensor) -> None:
+    quantised = 0
+    for first in range(0, rows, SEARCH_TILE):
+        some = first + tl.arange(0, SEARCH_TILE)
+        states = tl.load(step.states + first_row + some, some < rows, other=0)
+        quantised |= tl.max(tl.load(step.quantised + states), 0)
     tl.store(division.quantised, quantised)
 
 

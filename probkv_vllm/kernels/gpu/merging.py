@@ -50,7 +50,8 @@ def pieces_of(programs: int, pairs: int, head_size: int, device: torch.device) -
 
 
 def merge(pieces: Pieces, rest: Results, runs: Results, spec: Spec) -> None:
-    _merge[spec.programs, spec.tiles.queries // MERGED_PAIRS.value](pieces, rest, runs, spec)
+    grid = spec.programs, spec.tiles.queries // MERGED_PAIRS.value
+    _merge[grid](pieces, rest, runs, spec, num_warps=8)
 
 
 @triton.jit

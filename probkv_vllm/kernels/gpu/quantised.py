@@ -57,10 +57,12 @@ def attend_quantised(
             logits = fused(logits, factor, loaded.log_weights[None, :])
             peak, mass, terms, decay = soften(peak, mass, logits, 1.0)
             if with_values:
-                terms = (terms * loaded.value_steps[None, :]).to(like)
+                values = loaded.value_levels
+                if like == tl.float16:  # There, a small term times its step would underflow.
+                    values *= loaded.value_steps[:, None]
+                else:
+                    terms *= loaded.value_steps[None, :]
                 weighted *= decay[:, None]
-                weighted = tl.dot(
-                    terms, loaded.value_levels.to(like), weighted, input_precision="ieee"
-                )
+                weighted = tl.dot(terms.to(like), values.to(like), weighted, input_precision="ieee")
         start = stop
     return Softmax(peak, mass, weighted)

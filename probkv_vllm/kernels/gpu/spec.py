@@ -171,7 +171,9 @@ def _tiles(work: Work, width: int, itemsize: int, device: torch.device, crowded:
         # Either way a multiprocessor has six tiles on their way.
         return tiles._replace(resident=3, registers=168) if crowded else tiles._replace(stages=7)
     if work == "score":
-        return Tiles(queries=128 // narrowing, entries=64 // narrowing, warps=8, stages=5)
+        return Tiles(
+            128 // narrowing, 64 // narrowing, warps=8, stages=5, quantised=32 // narrowing
+        )
     if target.arch == 90:
         return Tiles(queries=128, entries=64 // narrowing, warps=8, stages=5)
     # Beside prefill's output, other generations have registers for fewer entries.

@@ -47,7 +47,7 @@ def test_a_kernel_that_forgets_the_log_weights_fails(family, monkeypatch, capsys
     monkeypatch.setattr(family, "prefill", uncorrected)
     assert doctor("--quick") == 1
     printed = capsys.readouterr().out
-    assert printed.count("FAILED  prefill") == 2
+    assert printed.count("FAILED  prefill") == 3
     assert "\n2 of " in printed
 
 
