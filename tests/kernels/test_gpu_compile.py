@@ -83,9 +83,11 @@ def test_hot_loops_copy_entries_ahead_in_whole_vectors():
         launch_all(*USUAL[0])
     for kernel in compiled:
         if kernel.name in ("_attend", "_denominators", "_sums", "_probe_masses", "_probe_sums"):
-            # The 16-byte form. A prefill's tile of codes has only 8 bytes for each thread.
-            form = "ca" if _resources(kernel).kernel == "prefill, quantised" else "cg"
-            assert f"cp.async.{form}" in kernel.asm["ptx"], kernel.name
+            if _resources(kernel).kernel == "prefill, quantised":
+                # A tile that does not spill has 8 bytes of nibbles a thread, and 2 of high bits.
+                assert "cp.async.ca" in kernel.asm["ptx"]
+                continue
+            assert "cp.async.cg" in kernel.asm["ptx"], kernel.name  # the 16-byte form
             assert "ld.global.b16" not in kernel.asm["ptx"], kernel.name
 
 

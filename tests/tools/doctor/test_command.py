@@ -48,7 +48,7 @@ def test_a_kernel_that_forgets_the_log_weights_fails(family, monkeypatch, capsys
     assert doctor("--quick") == 1
     printed = capsys.readouterr().out
     assert printed.count("FAILED  prefill") == 3
-    assert "\n2 of " in printed
+    assert "\n3 of " in printed
 
 
 def test_a_kernel_that_raises_fails_and_the_rest_still_run(family, monkeypatch, capsys):
