@@ -18,7 +18,7 @@ KEY_BITS, VALUE_BITS = 6, 4
 # A step is a byte b, and stands for 2 ** (b / STEPS_PER_OCTAVE + LEAST_OCTAVE).
 STEPS_PER_OCTAVE, LEAST_OCTAVE = 8, -18
 WIDEST_ROTATION = 64
-_MOST_SCALE_OCTAVES = 4
+MOST_SCALE_OCTAVES = 4
 
 
 class Codes(NamedTuple):
@@ -53,7 +53,7 @@ def basis_for(keys: Tensor, query_rms: Tensor) -> Tensor:  # [kv_heads, 2, head_
     spread, mean = torch.std_mean(keys.float(), 0)
     octaves = (spread / query_rms).log2() / 2
     octaves = (octaves - octaves.median(-1, keepdim=True).values).nan_to_num()
-    scales = octaves.round().clamp(-_MOST_SCALE_OCTAVES, _MOST_SCALE_OCTAVES).exp2()
+    scales = octaves.round().clamp(-MOST_SCALE_OCTAVES, MOST_SCALE_OCTAVES).exp2()
     return torch.stack((scales, rotate(mean.nan_to_num(0, 0, 0) / scales)), 1)
 
 

@@ -15,7 +15,7 @@ KEY_BITS, VALUE_BITS = tl.constexpr(quantising.KEY_BITS), tl.constexpr(quantisin
 STEPS_PER_OCTAVE = tl.constexpr(quantising.STEPS_PER_OCTAVE)
 LEAST_OCTAVE = tl.constexpr(quantising.LEAST_OCTAVE)
 WIDEST_ROTATION = tl.constexpr(quantising.WIDEST_ROTATION)
-MOST_SCALE = tl.constexpr(2.0**quantising._MOST_SCALE_OCTAVES)
+MOST_SCALE = tl.constexpr(2.0**quantising.MOST_SCALE_OCTAVES)
 LARGEST_HALF = tl.constexpr(65504.0)
 
 
