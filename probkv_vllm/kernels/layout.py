@@ -221,7 +221,7 @@ class Batch:
     spans: Tensor | None = None  # [tokens, 2] int32
     decode_queries: int = 1
     may_be_quantised: bool = True
-    """False promises that no row's arenas are, which saves launches on a GPU."""
+    """False promises that no row's arenas are, which saves each layer some work."""
 
 
 class Logits(NamedTuple):

@@ -65,7 +65,7 @@ def score_in_parts(
 
 
 def _any_quantised(batch: Batch, rows: slice | Tensor) -> bool:
-    return bool(batch.packed.quantised[batch.states[rows]].any())
+    return batch.may_be_quantised and bool(batch.packed.quantised[batch.states[rows]].any())
 
 
 def _rotated(pool: Pool, layer: int, query: Tensor) -> Tensor:
