@@ -111,6 +111,8 @@ def _field(request: Any) -> object:
     in_xargs = (getattr(request, "vllm_xargs", None) or {}).get(FIELD)
     if value is not None and in_xargs is not None:
         raise OptionError(f"{FIELD} is given both as a field and in vllm_xargs. Give only one.")
+    if in_xargs == 1 and isinstance(in_xargs, int):
+        return True  # vLLM takes no boolean there, and makes this of `true`.
     return in_xargs if value is None else value
 
 

@@ -150,6 +150,13 @@ def test_vllm_xargs_may_carry_the_field(server, route):
     assert report_of(response)["options"]["budget"] == 50
 
 
+@pytest.mark.parametrize("route", BODIES)
+def test_true_in_vllm_xargs_is_not_taken_for_a_ratio_of_one(server, route):
+    response = post(server, route, vllm_xargs={"kv_compression": True})
+    assert report_of(response)["options"]["preset"] == "compact"
+    assert post(server, route, vllm_xargs={"kv_compression": 1.0}).status_code == 400
+
+
 def test_sagemakers_route_reports(server):
     response = post(server, "/invocations", prompt=TEXT, max_tokens=2, **HALF)
     assert report_of(response)["applied"]
