@@ -9,6 +9,6 @@ additional-config:
     # With no default, only the requests that ask are compressed.
     # "kv_compression": true asks for `compact`, which is the preset to try first.
     presets:
-      light: {ratio: 0.5}
+      light: {preset: balanced, ratio: 0.5}
       tight: {preset: compact}
       capped: {max_entries: 4096}

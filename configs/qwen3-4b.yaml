@@ -9,7 +9,7 @@ additional-config:
     # With no default, only the requests that ask are compressed.
     # "kv_compression": true asks for `compact`, which is the preset to try first.
     presets:
-      light: {ratio: 0.5}
+      light: {preset: balanced, ratio: 0.5}
       tight: {preset: compact}
       # A reasoning trace can outgrow its prompt, and only rolling eviction compresses it.
       capped: {max_entries: 4096}

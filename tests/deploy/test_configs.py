@@ -28,3 +28,12 @@ def test_tight_or_else_the_default_is_compact(name, parse):
 
     options = server.ask(None, model_preset="tight" if "tight" in server.presets else None).options
     assert {"ratio": options.ratio, "bits": options.bits} == PRESETS["compact"].savings
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_only_tight_and_capped_quantise_under_the_default_that_we_advise(name, parse):
+    config = parse("serve", "--config", f"configs/{name}").additional_config["probkv"]
+    server = ServerOptions.parse(config | {"default": "compact"})
+
+    quantised = {each for each in server.presets if server.ask(None, each).options.bits}
+    assert quantised == server.presets.keys() & {"tight", "capped"}
