@@ -65,7 +65,10 @@ class TurboQuant:
     """`turboquant_4bit_nc`."""
 
     def __init__(self, config: PretrainedConfig) -> None:
-        width, layers = config.head_dim, config.num_hidden_layers
+        width = (
+            getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+        )
+        layers = config.num_hidden_layers
         preset = TurboQuantConfig.from_cache_dtype("turboquant_4bit_nc", width)
         dense = SimpleNamespace(is_hybrid=False, hf_text_config=config)
         self.skipped = set(map(int, preset.get_boundary_skip_layers(dense)))

@@ -8,12 +8,13 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, SmolLM3Config
 
 from comparisons import emulation
 
 WIDTH = 64
-CONFIG = SimpleNamespace(head_dim=WIDTH, num_hidden_layers=32)
+# It has no `head_dim`.
+CONFIG = SmolLM3Config(hidden_size=4 * WIDTH, num_attention_heads=4, num_hidden_layers=32)
 
 
 def attend_with_vllm_and_emulated():

@@ -50,13 +50,12 @@ def test_a_gauge_is_averaged_over_time():
     assert Timeline([], scrapes).mean("running") == pytest.approx(3.7)
 
 
-@pytest.mark.parametrize("copies", [1, 3])
-def test_packed_copies_leave_out_the_tails(copies):
+@pytest.mark.parametrize(("copies", "start"), [(1, 0), (3, 16)])
+def test_packed_copies_leave_out_the_tails_and_the_shared_start(copies, start):
     # After a document of 100 tokens, 16 of question and 20 of answer lie in 3 blocks.
-    streams = [
-        Stream(116, 0, list(range(1, 41)), [0] * 40, {"start": 0, "blocks_after": 5 + 1})
-    ] * 3
-    scrape = Scrape(20.5, Pool(100, 16, True), (copies * 5 + 3 * 3) / 100, 3, 0, 0, 0, 0)
+    report, held = {"start": start, "blocks_after": 5 + 1}, start // 16 + copies * 5 + 3 * 3
+    streams = [Stream(116, 0, list(range(1, 41)), [0] * 40, report)] * 3
+    scrape = Scrape(20.5, Pool(100, 16, True), held / 100, 3, 0, 0, 0, 0)
 
     assert blocks_held(Timeline(streams, [scrape]), 100)["packed_copies"] == copies
 

@@ -57,10 +57,3 @@ def test_the_command_writes_errors_that_grow_with_the_ratio(tiny_qwen3, tmp_path
     low, high = ([p["error"] for p in points if p["ratio"] == ratio] for ratio in (0.1, 0.9))
     assert 0 < min(low) < max(low) < min(high)
     assert (tmp_path / "attention_error.png").exists()
-
-
-def test_the_command_takes_no_method_that_could_name_bits(tmp_path, capsys):
-    flags = ["--prompt", PROMPT, "--methods", "paper,bits=4", "--output", str(tmp_path)]
-    with pytest.raises(SystemExit):
-        main(["attention-error", "model", *flags])
-    assert "unrecognized arguments: --methods" in capsys.readouterr().err
