@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any
 from unittest.mock import patch
@@ -9,16 +10,19 @@ from unittest.mock import patch
 import numpy as np
 import torch
 import triton.language as tl
+from triton.runtime import interpreter
 from triton.runtime.interpreter import (
     GridExecutor,
     InterpretedFunction,
     InterpreterBuilder,
     TensorHandle,
+    _get_np_dtype,
     _patch_lang,
+    interpreter_builder,
 )
 from triton.runtime.jit import JITFunction
 
-_interpreted = cache(InterpretedFunction)
+_interpreted, _scalar_dtype = cache(InterpretedFunction), cache(_get_np_dtype)
 _stock_execute = GridExecutor.__call__
 _stock_dot, _stock_cast = InterpreterBuilder.create_dot, InterpreterBuilder.cast_impl
 
@@ -37,11 +41,16 @@ def interpreting() -> Iterator[None]:
 def mend() -> ExitStack:
     """Until the result is closed. A process under `TRITON_INTERPRET` needs only this."""
     patches = ExitStack()
-    mended: dict[type, dict[str, Any]] = {
+    mended: dict[object, dict[str, Any]] = {
         GridExecutor: {"__call__": _execute},
         # Triton's own call prepares all of `tl` again, which takes longer than most functions do.
         InterpretedFunction: {"__call__": _call},
         InterpreterBuilder: {"create_dot": _dot, "cast_impl": _cast, "create_fp_to_fp": _cast},
+        # It would test each integer sum and product for overflow, and then ignore the result.
+        interpreter_builder: {
+            "options": replace(interpreter_builder.options, sanitize_overflow=False)
+        },
+        interpreter: {"_get_np_dtype": _numpy_dtype},
     }
     for owner, methods in mended.items():
         patches.enter_context(patch.multiple(owner, **methods))
@@ -64,6 +73,11 @@ def _execute(executor: GridExecutor, *args: Any, **kwargs: Any) -> None:
 
 def _call(function: JITFunction | InterpretedFunction, *args: Any, **kwargs: Any) -> Any:
     return _interpreted(function.fn).rewrite()(*args, **kwargs)
+
+
+def _numpy_dtype(kind: tl.dtype) -> np.dtype[Any]:
+    """Triton builds its table of types anew for each operation."""
+    return _scalar_dtype(tl.uint64 if kind.scalar.is_ptr() else kind.scalar)
 
 
 # NumPy has neither bfloat16 nor fp8, so the interpreter keeps their bits in integers. Left alone,
