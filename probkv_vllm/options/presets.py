@@ -49,8 +49,8 @@ _RECENT = _window(*(Options.model_fields[name].default for name in _COLUMNS), ma
 _BALANCED = Preset(_ECHO, QUESTION, must_free_blocks=True, fallbacks=("documents", "recent"))
 
 PRESETS = {
-    # At 0.5, a segment's arena would spill a few entries into one more block.
-    "compact": replace(_BALANCED, values=_ECHO | {"ratio": 0.51, "bits": 4}),
+    # A higher ratio loses facts from dense texts. At 0.4, an arena would spill into one more block.
+    "compact": replace(_BALANCED, values=_ECHO | {"ratio": 0.41, "bits": 4}),
     "balanced": _BALANCED,
     "documents": Preset(_REPLAY, QUESTION, must_free_blocks=True),
     # Under a cap, weights multiply and grow a heavy tail. This trades a little bias for it.

@@ -74,11 +74,13 @@ def test_only_the_presets_that_say_so_quantise():
 
 
 @pytest.mark.parametrize(
-    ("layers", "kv_heads", "size", "most"), [(32, 5, 64, 0.2), (36, 4, 128, 0.17)]
+    ("ratio", "layers", "kv_heads", "size", "most"),
+    [(None, 32, 5, 64, 0.21), (None, 36, 4, 128, 0.2), (0.51, 36, 4, 128, 0.17)],
 )
-def test_its_share_of_a_16_bit_cache(layers, kv_heads, size, most):
+def test_its_share_of_a_16_bit_cache(ratio, layers, kv_heads, size, most):
     """In a GPU's segments, and with the block that stays whole before the arenas."""
-    ask = ServerOptions().ask({"preset": "compact", "segment": 2048, "evict_at": 4096})
+    asked = {"preset": "compact", "ratio": ratio, "segment": 2048, "evict_at": 4096}
+    ask = ServerOptions().ask(asked)
     planned = plan(ask, 4200, 1, Geometry(layers, kv_heads, size, 16, 2, kv_heads))
     assert planned.start == 16
     assert (1 + planned.blocks_after(planned.at_point)) / 256 <= most
