@@ -60,18 +60,33 @@ def from_a_git_url(python, folder):
     run("uv", "pip", "install", "--no-cache", "--no-deps", "--python", python, url, env=env)
 
 
-@pytest.mark.parametrize("install", [as_the_dockerfile_does, from_a_git_url])
-def test_the_installed_package_serves_a_compressed_request(install, python, tiny_llama, tmp_path):
-    source = tmp_path / "source"
+def installed(install, python, folder):
+    """How to run a program that sees only the installed package."""
+    source = folder / "source"
     source.mkdir()
     install(python, source)
     shutil.rmtree(source)
-    outside = {"cwd": tmp_path, "env": {"PYTHONPATH": ""}}
+    outside = {"cwd": folder, "env": {"PYTHONPATH": ""}}
 
     imported = run(python, "-c", "import probkv_vllm; print(probkv_vllm.__file__)", **outside)
     assert Path(imported).is_relative_to(python.parents[1])
     assert "doctor" in run(python.parent / "probkv", "--help", **outside)
+    return outside
 
+
+def test_a_git_url_installs_every_file_of_the_package(python, tmp_path):
+    installed(from_a_git_url, python, tmp_path)
+
+    def files(package):
+        found = (path for path in package.rglob("*.*") if "__pycache__" not in path.parts)
+        return {path.relative_to(package) for path in found}
+
+    (package,) = python.parents[1].glob("lib/*/site-packages/probkv_vllm")
+    assert files(package) == files(ROOT / "probkv_vllm")
+
+
+def test_the_installed_package_serves_a_compressed_request(python, tiny_llama, tmp_path):
+    outside = installed(as_the_dockerfile_does, python, tmp_path)
     arguments = ["--dtype=float32", "--num-gpu-blocks-override=64", "--max-model-len=512"]
     options = {"python": python, "api_key": "secret", "log": tmp_path / "server.log", **outside}
     with running(tiny_llama, *arguments, **options) as server:

@@ -8,6 +8,7 @@ import torch
 
 from probkv_vllm.checks.compiling import TARGETS, compiling_for, launch_all
 from probkv_vllm.checks.rows import Shape
+from probkv_vllm.cli import main
 from probkv_vllm.kernels.gpu import spec
 from probkv_vllm.tools.doctor.compiling import USUAL, WIDEST, _resources, compile_kernels
 
@@ -17,6 +18,14 @@ KERNELS = [
     *("denominators", "join_splits", "sums", "keep", "score_decodes"),
     *("probe_masses", "probe_sums", "norms", "pack", "clear"),
 ]
+
+
+@pytest.fixture(autouse=True)
+def twelve_programs(monkeypatch):
+    """With these, the shortest prefills are cut. All tests have them, to share Triton's cache."""
+    monkeypatch.setattr(spec, "INTERPRETED_PROGRAMS", 12)
+    yield
+    spec._spec.cache_clear()
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -62,14 +71,18 @@ def test_the_widest_heads_fit_the_tensor_memory_of_blackwell():
     assert quantised.fits("sm_100")
 
 
+def test_the_doctor_prints_a_table(capsys):
+    assert main(["doctor", "--quick", "--compile", "sm_90"]) == 0
+    assert "| decode | 4, " in capsys.readouterr().out
+
+
 def test_a_hopper_multiprocessor_holds_as_many_decode_programs_as_it_is_given():
     decode, *_ = compile_kernels("sm_90", *USUAL[0], only=["_attend"])
     assert 2 * (decode.shared + 1024) <= 228 * 1024
     assert 2 * 32 * decode.warps * decode.registers <= 2**16
 
 
-def test_no_layer_batch_size_or_image_compiles_a_kernel_again(monkeypatch):
-    monkeypatch.setattr(spec, "INTERPRETED_PROGRAMS", 12)  # The two shortest prefills are cut.
+def test_no_layer_batch_size_or_image_compiles_a_kernel_again():
     shape, dtype = USUAL[0]
     with compiling_for("sm_90") as compiled:
         # Left to itself, Triton specialises on integers that are 1 or a multiple of 16.

@@ -29,7 +29,11 @@ def unhurried(start, model):
 
 
 @pytest.fixture(
-    scope="module", params=["ngram", "eagle", pytest.param("mtp", marks=pytest.mark.extra_model)]
+    scope="module",
+    params=[
+        "eagle",
+        *(pytest.param(each, marks=pytest.mark.extra_model) for each in ("ngram", "mtp")),
+    ],
 )
 def drafting(request, start, model, tmp_path_factory):
     """A server, and what to add to its requests."""

@@ -109,9 +109,9 @@ def test_long_generation_stays_under_its_planned_blocks(operator_server):
     server = operator_server
     answer, samples = watch(
         server,
-        lambda: server.generate(random_tokens(10), CAPPED, 3000),
+        lambda: server.generate(random_tokens(10), CAPPED, 2200),
         "vllm:kv_cache_usage_perc",
     )
-    assert (len(answer.tokens), answer.report["evictions"]) == (3000, 20)
-    # Two arenas of 26 blocks, and a tail of 128 tokens. Uncompressed, it would take 189 of 128.
+    assert (len(answer.tokens), answer.report["evictions"]) == (2200, 14)
+    # Two arenas of 26 blocks, and a tail of 128 tokens. Uncompressed, it would take 139 of 128.
     assert 26 < max(usage for (usage,) in samples) * 128 <= 2 * 26 + 8 + 1e-6

@@ -24,10 +24,18 @@ def family():
     return kernels.load("gpu" if torch.cuda.is_available() else "cpu")
 
 
-@pytest.mark.parametrize("number", range(len(examination.CONFIGURATIONS)))
-def test_it_names_the_machine_and_passes(number, monkeypatch, capsys):
+def worth_compiling(shape, dtype):
+    """Numba takes half a minute for each pair of width and type. Other pairs have both of these."""
+    covered = {(128, torch.float16), (96, torch.bfloat16)}
+    return torch.cuda.is_available() or (shape.head_size, dtype) not in covered
+
+
+@pytest.mark.parametrize(
+    "configuration", [each for each in examination.CONFIGURATIONS if worth_compiling(*each)]
+)
+def test_it_names_the_machine_and_passes(configuration, monkeypatch, capsys):
     """A shape at a time, since on a GPU each takes a minute to compile."""
-    monkeypatch.setattr(examination, "CONFIGURATIONS", [examination.CONFIGURATIONS[number]])
+    monkeypatch.setattr(examination, "CONFIGURATIONS", [configuration])
     monkeypatch.setattr(attention, "GPU_STEPS", attention.GPU_STEPS[:1])
     assert doctor() == 0
     printed = capsys.readouterr().out
@@ -67,11 +75,6 @@ def test_the_interpreter_checks_the_gpus_kernels(capsys):
     printed = capsys.readouterr().out
     assert "Triton, interpreted" in printed
     assert "ok      evict, fused" in printed
-
-
-def test_compiling_prints_a_table(capsys):
-    assert doctor("--quick", "--compile", "sm_90") == 0
-    assert "| decode | 4, " in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("excess", [{"spilled": 8}, {"shared": 65 * 1024}, {"tensor_memory": 1024}])
