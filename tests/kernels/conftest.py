@@ -3,7 +3,15 @@
 import pytest
 import torch
 
+from probkv_vllm.kernels.gpu import spec
 from probkv_vllm.kernels.gpu.interpreter import interpreting
+
+
+@pytest.fixture
+def fresh_specs():
+    spec._spec.cache_clear()
+    yield
+    spec._spec.cache_clear()
 
 
 @pytest.fixture

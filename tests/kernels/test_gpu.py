@@ -25,13 +25,6 @@ ATTENTION = ("decode", "prefill", "score", "probe")
 MAP_NORESERVE = 0x4000  # Linux's; Python names it from 3.13.
 
 
-@pytest.fixture
-def fresh_specs():
-    spec._spec.cache_clear()
-    yield
-    spec._spec.cache_clear()
-
-
 @pytest.mark.parametrize("tiles", [(128, 32), (64, 16), (16, 16)])
 def test_a_gpus_tiles_give_the_same_attention(tiles, interpreter, fresh_specs, monkeypatch):
     monkeypatch.setattr(spec, "_tiles", lambda *_: spec.Tiles(*tiles, warps=4, stages=1))

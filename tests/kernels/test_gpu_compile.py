@@ -21,11 +21,9 @@ KERNELS = [
 
 
 @pytest.fixture(autouse=True)
-def twelve_programs(monkeypatch):
+def twelve_programs(fresh_specs, monkeypatch):
     """With these, the shortest prefills are cut. All tests have them, to share Triton's cache."""
     monkeypatch.setattr(spec, "INTERPRETED_PROGRAMS", 12)
-    yield
-    spec._spec.cache_clear()
 
 
 @pytest.mark.parametrize("target", TARGETS)
