@@ -75,7 +75,12 @@ def test_only_the_presets_that_say_so_quantise():
 
 @pytest.mark.parametrize(
     ("ratio", "layers", "kv_heads", "size", "most"),
-    [(None, 32, 5, 64, 0.21), (None, 36, 4, 128, 0.2), (0.51, 36, 4, 128, 0.17)],
+    [
+        (None, 32, 5, 64, 0.21),
+        (None, 36, 4, 128, 0.2),
+        (0.51, 32, 5, 64, 0.2),
+        (0.51, 36, 4, 128, 0.17),
+    ],
 )
 def test_its_share_of_a_16_bit_cache(ratio, layers, kv_heads, size, most):
     """In a GPU's segments, and with the block that stays whole before the arenas."""
