@@ -31,6 +31,8 @@ class Capabilities:
     """Sliding-window and recurrent layers can share a prefix only up to the end of a block."""
     window_groups: int = 0
     other_groups: tuple[OtherGroup, ...] = ()
+    checkpoint_blocks: int = 0
+    """Their windows and states at one border, which a request may keep in order to go back."""
     draft_tokens: int = 0
     """The slots that speculation takes past a request's end."""
     max_model_len: int = _UNLIMITED

@@ -47,6 +47,8 @@ def _mistakes(options: Options, server: Settings) -> Iterator[tuple[str, str]]:
         yield "segment", "cannot be combined with max_entries"
     if options.evict_at == AUTO and not options.segment:
         yield "evict_at", "can pick a border only where segment is set"
+    if options.evict_generated and not options.segment:
+        yield "evict_generated", "needs segments" + ", which a cap does not have" * bool(cap)
     if options.evict_to and not cap:
         yield "evict_to", "needs max_entries"
     if cap and (options.evict_to or 0) > cap - LEAST_ROLLING_GAP:

@@ -18,6 +18,8 @@ class Preset:
     values: Overrides
     evict_at: int | str = -1
     """With probes, if nobody names a point."""
+    evict_generated: bool = False
+    """Under a ratio in segments, if nobody says."""
     must_free_blocks: bool = False
     """Or else nothing is evicted. The presets for studying eviction go ahead all the same."""
     fallbacks: tuple[str, ...] = ()
@@ -50,7 +52,7 @@ _BALANCED = Preset(_ECHO, QUESTION, must_free_blocks=True, fallbacks=("documents
 
 PRESETS = {
     # A higher ratio loses facts from dense texts. At 0.4, an arena would spill into one more block.
-    "compact": replace(_BALANCED, values=_ECHO | {"ratio": 0.41, "bits": 4}),
+    "compact": replace(_BALANCED, values=_ECHO | {"ratio": 0.41, "bits": 4}, evict_generated=True),
     "balanced": _BALANCED,
     "documents": Preset(_REPLAY, QUESTION, must_free_blocks=True),
     # Under a cap, weights multiply and grow a heavy tail. This trades a little bias for it.

@@ -18,6 +18,8 @@ class ReasonCode(StrEnum):
     PROPOSAL_FAILED = "proposal_failed"
     METHOD_CHANGED = "method_changed"
     BUDGET_RAISED = "budget_raised"
+    ENOUGH_MEMORY = "enough_memory"
+    SHARED_PREFIX = "shared_prefix"
 
 
 class Reason(NamedTuple):

@@ -10,15 +10,21 @@ from probkv_vllm.options.merging import given, has_probes, merge, names_method, 
 from probkv_vllm.options.parse import ALTERNATIVES, Overrides
 from probkv_vllm.options.presets import PRESETS, THE_WINDOW, Preset
 from probkv_vllm.options.reasons import Reason, ReasonCode
-from probkv_vllm.options.schema import AUTO, AUTO_TAIL, LEAST_EVICTED, QUESTION, Options
+from probkv_vllm.options.schema import (
+    AT_A_BORDER,
+    AUTO,
+    AUTO_TAIL,
+    LEAST_EVICTED,
+    QUESTION,
+    WHOLE_TAIL,
+    Options,
+)
 from probkv_vllm.options.settings import Settings
 
 Admit = Callable[[list[Ask]], Ask]
 """Takes the first that fits the pool, and raises if it does not suit the prompt."""
 
 _SHARES, _POINTS = map(set, ALTERNATIVES)
-# A tail that stays whole has the last entries, and the last queries.
-_WHOLE_TAIL = {"keep_last": 0, "window_mix": 0.0}
 
 
 def resolve(
@@ -34,7 +40,7 @@ def resolve(
         return None
     # Logprobs are exact only if nothing is evicted until the whole prompt has been read.
     exact = exact_prompt and not (named.keys() & _POINTS or names_method(given(asked)))
-    if exact:
+    if exact := exact and not given(asked).get("evict_generated"):
         asked = {"segment": 0} | asked
     # A request chooses its amount by naming one, or a built-in preset that has one.
     chosen = own if own.get("preset") in server.presets else asked
@@ -45,6 +51,8 @@ def resolve(
         options = _filled(preset, named, server)
         if options.sampler != "priority" and "max_weight" not in asked:
             options = options.model_copy(update={"max_weight": None})
+        if not (options.segment or "evict_generated" in given(asked)):
+            options = options.model_copy(update={"evict_generated": False})
         changed = " ".join([*obstacles, f"The proposal is {options.proposal} instead."])
         ask = Ask(
             options=options,
@@ -101,8 +109,10 @@ def _filled(preset: Preset, named: Overrides, server: Settings) -> Options:
     if "max_entries" in named:
         values |= preset.under_cap | {"evict_to": named["max_entries"] * 3 // 4}
     if (values | named).get("evict_at") == QUESTION and (values | named).get("segment"):
-        values |= _WHOLE_TAIL
-    values |= named | (_WHOLE_TAIL if named.get("evict_at") == AUTO else {})
+        values |= WHOLE_TAIL
+    if "ratio" in named:  # A budget is divided anew at each border, which prefills all again.
+        values["evict_generated"] = PRESETS[named.get("preset", "balanced")].evict_generated
+    values |= named | (WHOLE_TAIL if named.get("evict_at") == AUTO else {})
     if values["keep_last"] == THE_WINDOW:
         values["keep_last"] = sys.maxsize if values["window"] == "all" else values["window"]
     return Options.model_validate(values)
@@ -121,7 +131,7 @@ def _ever_smaller(
     if unattended and options.segment and options.ratio and not named.keys() & _POINTS:
         first_border = -(-LEAST_EVICTED // options.segment) * options.segment
         if named.get("min_prompt_tokens", sys.maxsize) >= first_border + AUTO_TAIL:
-            points.insert(0, {"evict_at": AUTO} | _WHOLE_TAIL)
+            points.insert(0, AT_A_BORDER)
     halvings = 2 if options.probes and "segment" not in named else 0
     for point in points:
         for segment in (options.segment >> times for times in range(1 + halvings)):

@@ -15,9 +15,12 @@ LEAST_CAP = 64
 LEAST_ROLLING_GAP = 16
 # Scoring's memory is taken in turns, and a turn lasts as many steps as it scores generated tokens.
 MAX_GENERATED_WINDOW = 256
-QUESTION, AUTO = "question", "auto"
+QUESTION, AUTO, NEEDED = "question", "auto", "needed"
 # The prompt's end that each leaves whole at least, and the least that is worth evicting unasked.
 QUESTION_TOKENS, AUTO_TAIL, LEAST_EVICTED = 128, 256, 256
+# A tail that stays whole has the last entries, and the last queries.
+WHOLE_TAIL: dict[str, Any] = {"keep_last": 0, "window_mix": 0.0}
+AT_A_BORDER = {"evict_at": AUTO} | WHOLE_TAIL
 
 
 def _not_boolean(value: object) -> object:
@@ -89,6 +92,7 @@ class Amount(Group):
     budget: Positive | None = _option(None, "Instead: entries kept per KV head, on average.")
     max_entries: Cap | None = _option(None, "Evict whenever the average head holds this many.")
     evict_to: Positive | None = _option(None, "What that eviction keeps: 3/4 of max_entries.")
+    when: Literal["always", "needed"] = _option("always", '"needed": only if memory is short.')
 
 
 class Range(Group):
@@ -96,6 +100,7 @@ class Range(Group):
 
     evict_at: Point = _option(-1, "The eviction point. Negative counts from the prompt's end.")
     evict_after_message: Place | None = _option(None, "For chat: the eviction point.")
+    evict_generated: Flag = _option(False, "With segments: evict the answer too, as it grows.")
     evict_from: Count = _option(0, "Leading tokens that stay whole, rounded up to a block.")
     keep_system: Flag = _option(True, "Leading system messages and tools stay whole.")
     keep_roles: Roles = _option((), "For chat: messages that are always kept.")

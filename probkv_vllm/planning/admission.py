@@ -9,8 +9,8 @@ from probkv_vllm.options.reasons import Reason
 from probkv_vllm.options.schema import MAX_GENERATED_WINDOW
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.plan import Plan
-from probkv_vllm.planning.planners import plan
 from probkv_vllm.planning.spans import meeting
+from probkv_vllm.planning.stages import Stages
 from probkv_vllm.proposals import Reads
 
 MAX_REPORTED_ENTRIES = 1_000_000
@@ -32,8 +32,8 @@ class Admission:
     geometry: Geometry
     blocks: int
 
-    def plan(self, ask: Ask, tokens: int, max_tokens: int) -> Plan:
-        return plan(ask, tokens, max_tokens, self.geometry, self.server.engine)
+    def stages(self, ask: Ask, tokens: int, max_tokens: int) -> Stages:
+        return Stages(ask, tokens, max_tokens, self.geometry, self.server.engine)
 
     def first_that_fits(self, asks: list[Ask], tokens: int, max_tokens: int) -> Ask:
         """Or else the first of all. Shorter segments let a longer prompt through a small pool."""
@@ -45,16 +45,20 @@ class Admission:
             else ()
         ):
             with suppress(OptionError):
-                if self._peak(self.plan(ask, tokens, max_tokens), max_tokens) <= self.blocks:
+                if self.stages(ask, tokens, max_tokens).peak_blocks() <= self.blocks:
                     return ask
         return asks[0]
 
     def admit(self, ask: Ask, tokens: int, max_tokens: int, choices: int = 1) -> Ask:
         """The server's default steps aside, and so does a request whose protection is too large."""
         try:
-            if (planned := self.plan(ask, tokens, max_tokens)).evictions:
-                _check_media(planned, ask, self.server)
-                self._check_limits(planned, choices, max_tokens)
+            stages = self.stages(ask, tokens, max_tokens)
+            if stages.last.evictions:
+                for planned in (stages.first, stages.last):
+                    if planned.evictions:
+                        _check_media(planned, ask, self.server)
+                        self._check_limits(planned)
+                self._check_size(stages, choices)
                 return ask
         except OptionError as error:
             protects = isinstance(error, DoesNotFitError) and (ask.marked_spans or ask.role_spans)
@@ -73,11 +77,7 @@ class Admission:
                 f"Shorten the prompt, lower max_tokens, or set {FIELD}.max_entries."
             )
 
-    def _peak(self, planned: Plan, max_tokens: int) -> int:
-        total = planned.prompt_tokens + max_tokens - 1
-        return planned.peak_blocks(total) + self.server.engine.other_blocks(total)
-
-    def _check_limits(self, planned: Plan, choices: int, max_tokens: int) -> None:
+    def _check_limits(self, planned: Plan) -> None:
         options, server, covered = planned.options, self.server, planned.covered
         lasts = [series.last for series in planned.evictions.series]
         least = round((1 - server.max_ratio) * covered) if server.max_ratio is not None else 0
@@ -97,12 +97,6 @@ class Admission:
                 f"{FIELD}.window may be at most {MAX_GENERATED_WINDOW} when max_entries evicts "
                 f"during generation; got {options.window}."
             )
-        if (entries := choices * planned.listed_entries) > MAX_REPORTED_ENTRIES:
-            raise OptionError(
-                f'{FIELD}.report "entries" lists at most {MAX_REPORTED_ENTRIES} entries, over all '
-                f"choices and evictions from the prompt's last on, and this request keeps {entries}"
-                '. Ask for "heads", keep fewer, or lower n or max_tokens.'
-            )
         # Other scopes go a few layers at a time, but `global` holds scores for all of them at once.
         columns = max(last.columns(planned.longest_run(last)) for last in lasts)
         most = server.max_global_entries // self.geometry.heads
@@ -116,8 +110,16 @@ class Admission:
         if options.reads & (Reads.KEYS | Reads.VALUES) and columns > most:
             reads = f"{options.proposal} reads at most {most} tokens at once"
             raise DoesNotFitError(f"{FIELD}.proposal {reads} {reaches}. Set segment.")
-        if (peak := self._peak(planned, max_tokens)) > self.blocks:
-            way_out = "a lower max_entries" if options.max_entries else "max_entries"
+
+    def _check_size(self, stages: Stages, choices: int) -> None:
+        if (entries := choices * stages.listed_entries) > MAX_REPORTED_ENTRIES:
+            raise OptionError(
+                f'{FIELD}.report "entries" lists at most {MAX_REPORTED_ENTRIES} entries, over all '
+                f"choices and evictions from the prompt's last on, and this request keeps {entries}"
+                '. Ask for "heads", keep fewer, or lower n or max_tokens.'
+            )
+        if (peak := stages.peak_blocks()) > self.blocks:
+            way_out = "a lower max_entries" if stages.ask.options.max_entries else "max_entries"
             raise DoesNotFitError(
                 f"{FIELD}: this request needs {peak} blocks at its peak, and the KV cache has "
                 f"{self.blocks}. Shorten the prompt, lower max_tokens, keep less, or set {way_out}."

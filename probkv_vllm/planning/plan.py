@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import takewhile
 
 from probkv_vllm.options import Options
 from probkv_vllm.options.reasons import Reason
@@ -36,6 +37,19 @@ class Plan:
     @property
     def chained(self) -> bool:
         return bool(self.evictions) and self.evictions[0].chained
+
+    @property
+    def point(self) -> int:
+        """Of its last eviction, or 0."""
+        return self.evictions.series[-1].last.point if self.evictions else 0
+
+    def shared_with(self, other: "Plan") -> int:
+        """How many arenas their chains begin with alike."""
+        pairs = zip(self.evictions, other.evictions, strict=False) if self.chained else ()
+        return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
+
+    def skipped_for(self, reason: Reason) -> "Plan":
+        return Plan(self.geometry, self.options, self.prompt_tokens, skipped=reason)
 
     @cached_property
     def reportable(self) -> range:

@@ -59,7 +59,7 @@ def _ranges(extent: Extent) -> list[tuple[int, int]]:
     borders = range((start // size + 1) * size, point, size)
     if len(borders) >= most:
         raise OptionError(
-            f"{FIELD}.segment of {size} cuts this prompt into {len(borders) + 1} segments, "
+            f"{FIELD}.segment of {size} cuts this text into {len(borders) + 1} segments, "
             f"and this server takes {most}. Use a longer one."
         )
     moved = {max(extent.stops.before(border), start) for border in borders}

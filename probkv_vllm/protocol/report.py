@@ -94,6 +94,11 @@ def applied(
     return report
 
 
+def undone(applied: dict[str, Any], reason: Reason) -> dict[str, Any]:
+    """For a request that was compressed, and then went on plain."""
+    return applied | _said((Reason(reason.code, f"{reason.text} So it went on uncompressed."),))
+
+
 def _said(reasons: tuple[Reason, ...]) -> dict[str, Any]:
     """The first one gives the code."""
     text = " ".join(reason.text for reason in reasons)

@@ -78,8 +78,8 @@ class Gate:
         if 0 < tokens < self._config.model_config.max_model_len:
             ask, limit = self._decide(prompt, params, tokens, prompt["type"], media_in(prompt))
             if ask and limit and ask.options.report == "entries" and (call := Call.current()):
-                planned = self._admission.plan(ask, tokens, limit)
-                call.listed_entries[id(prompt)] = params.n * planned.listed_entries
+                stages = self._admission.stages(ask, tokens, limit)
+                call.listed_entries[id(prompt)] = params.n * stages.listed_entries
                 self._check_whole_report(sum(call.listed_entries.values()))
 
     def _check_whole_report(self, entries: int) -> None:

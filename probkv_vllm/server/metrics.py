@@ -6,6 +6,8 @@ from typing import Any
 
 from prometheus_client import Counter, Gauge, Histogram
 
+from probkv_vllm.options.reasons import ReasonCode
+from probkv_vllm.options.schema import NEEDED
 from probkv_vllm.proposals import installed
 from probkv_vllm.protocol.frontend import EvictionStats, Gauges
 
@@ -30,6 +32,13 @@ class Metrics:
             ("preset", "outcome", "reason_code"),
         )
         self._outcomes.labels("balanced", "applied", "none")
+        self._needed = Counter(
+            "probkv:when_needed",
+            'Requests under when: "needed" that memory decided: left plain, or compressed.',
+            ("outcome",),
+        )
+        for outcome in ("plain", "compressed"):
+            self._needed.labels(outcome)
         self._saved = Gauge(
             "probkv:blocks_saved",
             "Blocks that running requests would hold beyond what they do, if not compressed.",
@@ -59,6 +68,10 @@ class Metrics:
         outcome = "applied" if report["applied"] else "not_applied"
         self._requests.labels(report["options"]["proposal"], outcome).inc()
         self._outcomes.labels(preset, outcome, report.get("reason_code", "none")).inc()
+        if report.get("reason_code") == ReasonCode.ENOUGH_MEMORY:
+            self._needed.labels("plain").inc()
+        elif report["applied"] and report["options"]["when"] == NEEDED:
+            self._needed.labels("compressed").inc()
         if report["applied"]:
             self._ratio.observe(report["ratio"])
         if report["reused"]:

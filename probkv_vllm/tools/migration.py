@@ -15,6 +15,8 @@ _ADDED_OPTIONS: Json = {
     "keep_roles": [],
     "min_evictable_tokens": 0,
     "bits": None,
+    "evict_generated": False,
+    "when": "always",
 }
 
 

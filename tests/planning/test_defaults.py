@@ -79,7 +79,7 @@ class Case:
             return admission.admit(asks[0].model_copy(update=self.known), self.tokens, 50)
 
         ask = self.server.ask(value, exact_prompt=self.exact, admit=admit)
-        return ask and admission.plan(ask, self.tokens, 50)
+        return ask and admission.stages(ask, self.tokens, 50).first
 
     @property
     def named_proposal(self):

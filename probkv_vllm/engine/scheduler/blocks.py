@@ -40,6 +40,8 @@ class ArenaManager(FullAttentionManager):
         self.scoring = ScoringBudget()
         self._chaining: set[CompressedRequest] = set()
         self._digests: Digests | None = None
+        self.headroom = 0
+        """What must stay free beside the compressed request that is being admitted."""
 
     @classmethod
     def max_allocated_blocks_per_request(
@@ -52,11 +54,26 @@ class ArenaManager(FullAttentionManager):
             config, block_size, dcp_sharded, vllm_config
         )
 
-    def add_request(self, request: Request, plan: Plan) -> None:
+    def put_under(self, request: Request, plan: Plan) -> CompressedRequest | None:
+        """In place of any other plan. The request must hold no block."""
+        if old := self.compressed.get(request.request_id):
+            if old.plan is plan:
+                return old
+            del self.compressed[request.request_id]
+            self.scoring.release(request.request_id)
+            if old.keys:
+                old.keys.remove(request)
+        if not plan.evictions:
+            return None
         if not self._digests or self._digests.plan is not plan:  # A request's choices share both.
             self._digests = Digests(plan)
         keys = CacheKeys(request, self._digests) if self.enable_caching else None
-        self.compressed[request.request_id] = CompressedRequest(request, plan, keys)
+        state = self.compressed[request.request_id] = CompressedRequest(request, plan, keys)
+        return state
+
+    def plain_hashes(self, request: Request) -> list[bytes]:
+        state = self.compressed.get(request.request_id)
+        return state.keys.plain_hashes if state and state.keys else request.block_hashes
 
     def find_packed(
         self, state: CompressedRequest, most_tokens: int
@@ -108,7 +125,7 @@ class ArenaManager(FullAttentionManager):
         paged = super().get_num_blocks_to_allocate(
             request_id, num_tokens, new_computed_blocks, *args, **kwargs
         )
-        promised = sum(map(self._growth, self._chaining)) if apply_admission_cap else 0
+        promised = sum(map(self.growth, self._chaining)) if apply_admission_cap else 0
         state = self.compressed.get(request_id)
         if state is None:
             return paged + promised
@@ -117,22 +134,26 @@ class ArenaManager(FullAttentionManager):
             # Admission asks for the peak, less the blocks that other requests already hold.
             found = (*new_computed_blocks, *packed)
             held = sum(block.ref_cnt > 0 and not block.is_null for block in found)
-            return state.plan.peak_blocks(num_tokens, state.done) - held + promised
+            return state.plan.peak_blocks(num_tokens, state.done) - held + promised + self.headroom
         return paged + self._get_num_evictable_blocks(packed) + state.blocks_to_reserve(num_tokens)
 
-    def _growth(self, state: CompressedRequest) -> int:
-        """What a request that is midway through its segments will yet take from the pool."""
+    def growth(self, state: CompressedRequest, tokens: int = 0) -> int:
+        """What a request will yet take from the pool on its way to `tokens`, or to those it has."""
         plan, request = state.plan, state.request
         last = plan.evictions.get(state.done - 1)
         hole = last.point // self.block_size - plan.start // self.block_size if last else 0
         held = len(self.req_to_blocks[request.request_id]) - hole + len(state.reserved)
         held += last.held_blocks if last else 0
-        return max(plan.peak_blocks(request.num_tokens, state.done) - held, 0)
+        return max(plan.peak_blocks(tokens or request.num_tokens, state.done) - held, 0)
 
     def add_local_computed_blocks(
         self, request_id: str, new_computed_blocks: Sequence[KVCacheBlock], *args: Any
     ) -> None:
-        super().add_local_computed_blocks(request_id, new_computed_blocks, *args)
+        if self.enable_caching:
+            super().add_local_computed_blocks(request_id, new_computed_blocks, *args)
+        else:  # They are its own, from an earlier stage.
+            self.block_pool.touch(new_computed_blocks)
+            self.req_to_blocks[request_id] += new_computed_blocks
         if state := self.compressed.get(request_id):
             state.cached_blocks = len(new_computed_blocks)
             state.arenas, state.hit = state.hit, []
@@ -146,7 +167,7 @@ class ArenaManager(FullAttentionManager):
         if state and (eviction := state.upcoming):
             if blocks := state.blocks_to_reserve(num_tokens):
                 state.reserved = self.block_pool.get_new_blocks(blocks)
-            self._lead(state)
+            self.lead(state)
             # Neither a draft model's slots nor a newcomer's padding are scored.
             request, end = state.request, num_tokens_main_model
             end = end if request.status == RequestStatus.RUNNING else min(end, request.num_tokens)
@@ -175,12 +196,19 @@ class ArenaManager(FullAttentionManager):
         self.arenas.saved_blocks += saved
         self.scoring.release(request_id)
         self._share_last_arena(state)
-        self._lead(state)
+        self.lead(state)
         if lasting or state.plan.rolls:
             self.block_pool.deprioritize_blocks(each for each in reversed(own) if each.block_hash)
         return table
 
-    def _lead(self, state: CompressedRequest) -> None:
+    def keep_checkpoint(self, state: CompressedRequest, blocks: list[KVCacheBlock]) -> None:
+        """In place of the last one, unless it would take more than the arenas have saved."""
+        if len(blocks) <= sum(arena.saved_blocks for arena in state.arenas):
+            self.block_pool.touch(blocks)
+            self.block_pool.free_blocks(state.checkpoint)
+            state.checkpoint = blocks
+
+    def lead(self, state: CompressedRequest) -> None:
         """Let others wait for the upcoming arena, unless it needs tokens yet to be generated."""
         key, request_id = state.key_of(state.upcoming), state.request.request_id
         if key != state.leads:
@@ -213,6 +241,7 @@ class ArenaManager(FullAttentionManager):
         # In LRU order, the tail goes before the arenas that it needs, and those before the head.
         head = blocks[: state.plan.start // self.block_size] if state.arenas else blocks
         self.block_pool.free_blocks(reversed(blocks[len(head) :]))
+        self.block_pool.free_blocks(state.checkpoint)
         self._release_arenas(state)
         self.arenas.resign(state.leads, request_id)
         self.scoring.release(request_id)

@@ -3,6 +3,7 @@
 Clipping takes no blocks, since a preemption may yet undo the step's scheduling.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from vllm.v1.request import Request, RequestStatus
@@ -20,15 +21,20 @@ class Chunks:
     budget: StepBudget
     alignment: int
     """Only an arena that ends at a multiple of this is sure to serve another request."""
+    limit: Callable[[Request], int]
+    """Where a request must stop, because its plan may change."""
 
     def clip(self, request: Request, start: int, wanted: int) -> int:
         """Only a segment for echo comes back longer than vLLM wanted it."""
+        if start >= (limit := self.limit(request)):
+            return 0
         chunk = range(start, start + min(wanted, self.budget.room(request)))
         state = self.blocks.compressed.get(request.request_id)
         if request.status != RequestStatus.RUNNING and start + wanted > request.num_tokens:
             # vLLM has padded a newcomer's one token with empty drafts, and takes all or none.
             may_start = len(chunk) == wanted and (not state or self._clip(state, chunk[:1]))
             return wanted if may_start else 0
+        chunk = chunk[: limit - start]
         return len(self._clip(state, chunk) if state else chunk)
 
     def _clip(self, state: CompressedRequest, chunk: range) -> range:
@@ -70,15 +76,19 @@ class Chunks:
     def follows(self, state: CompressedRequest, first: int) -> bool:
         """Whether to wait for another request's arenas, from this number on, instead of computing
         the same ones. The search goes on from `state.follows`, so a long wait stays cheap."""
+        is_running = state.request.status == RequestStatus.RUNNING
+        state.follows = None if is_running else self.next_coming(state, first)
+        return state.follows is not None
+
+    def next_coming(self, state: CompressedRequest, first: int) -> int | None:
+        """The first of its arenas from this number on that another request is on its way to."""
         arenas, evictions = self.blocks.arenas, state.plan.evictions
         coming = (
             number
             for number, key in enumerate(state.attachable(first), first)
             if arenas.is_coming(key) and evictions[number].point % self.alignment == 0
         )
-        is_running = state.request.status == RequestStatus.RUNNING
-        state.follows = None if is_running else next(coming, None)
-        return state.follows is not None
+        return next(coming, None)
 
 
 def _without_drafts_from(position: int, request: Request, chunk: range) -> range:

@@ -36,14 +36,18 @@ class CacheKeys:
         self._digests, self._plan = digests, digests.plan
         self._size = self._plan.geometry.block_size
         self._hasher: Callable[[Request], list[bytes]] = request._block_hasher
-        self._plain_hashes: list[bytes] = request.block_hashes
+        self.plain_hashes: list[bytes] = request.block_hashes
         self._arena_keys: list[bytes] = []
         request.block_hashes = self._mixed(first=0)
         request._block_hasher = self._hash_new_blocks
 
+    def remove(self, request: Request) -> None:
+        """Its hashes are plain again."""
+        request.block_hashes, request._block_hasher = self.plain_hashes, self._hasher
+
     def knows(self, request: Request, point: int) -> bool:
         """Whether the tokens up to there exist. With a draft model, hashes lag a token behind."""
-        return point <= request.num_tokens and point // self._size <= len(self._plain_hashes)
+        return point <= request.num_tokens and point // self._size <= len(self.plain_hashes)
 
     def arena(self, request: Request, wanted: int) -> bytes:
         """The key of the arena with this number, whose tokens must be known."""
@@ -53,7 +57,7 @@ class CacheKeys:
             full_blocks, rest = divmod(point, self._size)
             fields = {
                 "evictions": self._digests[number],
-                "blocks": self._plain_hashes[full_blocks - 1] if full_blocks else None,
+                "blocks": self.plain_hashes[full_blocks - 1] if full_blocks else None,
                 "tokens": list(request.all_token_ids[point - rest : point]),
                 # The tokens of one image are the same as another's.
                 "media": generate_block_hash_extra_keys(request, point - rest, point, 0)[0],
@@ -66,13 +70,13 @@ class CacheKeys:
 
     def _hash_new_blocks(self, request: Request) -> list[bytes]:
         """vLLM's hasher goes on from the request's last hash, which has to be the plain one."""
-        mixed, request.block_hashes = request.block_hashes, self._plain_hashes
-        self._plain_hashes += self._hasher(request)
+        mixed, request.block_hashes = request.block_hashes, self.plain_hashes
+        self.plain_hashes += self._hasher(request)
         request.block_hashes = mixed
         return self._mixed(first=len(mixed))
 
     def _mixed(self, first: int) -> list[bytes]:
-        hashes, evictions = self._plain_hashes[first:], self._plan.evictions
+        hashes, evictions = self.plain_hashes[first:], self._plan.evictions
         for index, plain in enumerate(hashes):
             if passed := evictions.up_to((first + index + 1) * self._size - 1):
                 hashes[index] = sha256(plain + self._digests[passed - 1]).digest()

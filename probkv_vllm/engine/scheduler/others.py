@@ -22,6 +22,7 @@ class OtherGroups:
         _, *self._groups = groups = coordinator.kv_cache_config.kv_cache_groups
         _, *self._managers = coordinator.single_type_managers
         _, *self._lookups = prefix_lookup_groups(groups)
+        self.exist = bool(self._groups)
         self._config, self._pool = config, coordinator.block_pool
         self.alignment: int = coordinator.scheduler_block_size if self._groups else 1
         """A hit in all of them ends at a multiple of this."""
@@ -49,6 +50,19 @@ class OtherGroups:
         lags = self._config.cache_config.block_size <= manager.block_size < self.alignment
         return lags and manager.keep_decode_resume_state
 
+    @property
+    def checkpoint_blocks(self) -> int:
+        """The most from which the target's windows and states go on. A draft's never leave."""
+        end = ceil_div(self._config.model_config.max_model_len, self.alignment) * self.alignment
+        return sum(len(_needed(each, end)) for each in self.of_target if each.enable_caching)
+
+    def checkpoint(self, request: Request, point: int) -> list[KVCacheBlock]:
+        """Those blocks at this point, if all are cached."""
+        groups = self.find(request, point)[0] if self._pool.enable_caching else []
+        pairs = zip(self._managers, groups, strict=False)
+        own = (blocks for manager, blocks in pairs if manager in self.of_target)
+        return [block for blocks in own for block in blocks if not block.is_null]
+
     def blocks_at(self, tokens: int) -> int:
         """What a request holds in them while it decodes at this length."""
         return sum(len(_needed(manager, tokens)) for manager in self._managers)
@@ -73,7 +87,7 @@ class OtherGroups:
 
     def cache_at(self, request: Request, point: int) -> None:
         """By itself, vLLM caches a window or a state only where prompts end or part."""
-        if point % self.alignment or point >= request.num_prompt_tokens:
+        if point % self.alignment or point >= request.num_tokens:
             return
         for manager in self._managers:
             blocks, needed = manager.req_to_blocks[request.request_id], _needed(manager, point)

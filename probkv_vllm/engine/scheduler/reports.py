@@ -17,7 +17,10 @@ from probkv_vllm.protocol.answers import ArenaSummary
 class _Progress:
     preset: str
     plan: Plan
-    unsent: dict[str, Any] | None
+    prompt_tokens: int
+    unsent: dict[str, Any] | None = None
+    applied: dict[str, Any] | None = None
+    """The last report of an eviction."""
     evictions: list[frontend.EvictionStats] = field(default_factory=list)
     counted: Eviction | None = None
     """The last one in the metrics so far. A preempted request goes through them again."""
@@ -25,19 +28,22 @@ class _Progress:
     evicted_itself: bool = False
     reused: bool = False
     reused_tokens: int = 0
+    reached: int = 0
+    """The furthest point that it has passed, under any plan."""
 
     def count(self, eviction: Eviction, packed: ArenaSummary, attached: bool) -> None:
         if self.counted and eviction.number <= self.counted.number:
             return
         if attached:
-            known = self.counted.point if self.counted else eviction.start
-            self.reused_tokens += max(min(eviction.point, self.plan.prompt_tokens) - known, 0)
+            known = self.reached or eviction.start
+            self.reused_tokens += max(min(eviction.point, self.prompt_tokens) - known, 0)
             wanted = self.plan.at_point or eviction
             self.reused |= eviction.number >= wanted.number and not self.evicted_itself
         else:
             self.evictions.append(self._stats(eviction, packed))
             self.evicted_itself = True
         self.counted, self.kept = eviction, packed.kept
+        self.reached = max(self.reached, eviction.point)
 
     def _stats(self, eviction: Eviction, packed: ArenaSummary) -> frontend.EvictionStats:
         geometry, size = self.plan.geometry, self.plan.geometry.block_size
@@ -56,9 +62,14 @@ class _Progress:
 @dataclass(frozen=True)
 class _Ticket:
     progress: _Progress
+    plan: Plan
     eviction: Eviction
     arenas: list[ArenaBlocks]
     attached: bool
+
+
+def _at_first(plan: Plan) -> dict[str, Any] | None:
+    return plan.skipped and report.not_applied(plan.options, plan.skipped, *plan.notes)
 
 
 class ReportTracker:
@@ -68,8 +79,20 @@ class ReportTracker:
         self._tickets = count()
 
     def add(self, request_id: str, preset: str, plan: Plan) -> None:
-        first = plan.skipped and report.not_applied(plan.options, plan.skipped, *plan.notes)
-        self._requests[request_id] = _Progress(preset, plan, first)
+        self._requests[request_id] = _Progress(preset, plan, plan.prompt_tokens, _at_first(plan))
+
+    def change_plan(self, request_id: str, plan: Plan) -> None:
+        progress = self._requests[request_id]
+        if plan is progress.plan:
+            return
+        if counted := progress.counted:
+            shared = min(progress.plan.shared_with(plan), counted.number + 1)
+            progress.counted = plan.evictions.get(shared - 1)
+        progress.plan = plan
+        if not progress.applied:
+            progress.unsent = _at_first(plan)
+        elif plan.skipped and not plan.evictions:  # Some of its answer may have come from arenas.
+            progress.unsent = report.undone(progress.applied, plan.skipped)
 
     def remove(self, request_id: str) -> None:
         self._requests.pop(request_id, None)
@@ -79,7 +102,8 @@ class ReportTracker:
     ) -> int:
         """`arenas` are all that the request holds after `eviction`."""
         ticket = next(self._tickets)
-        self._awaited[ticket] = _Ticket(self._requests[request_id], eviction, [*arenas], attached)
+        progress = self._requests[request_id]
+        self._awaited[ticket] = _Ticket(progress, progress.plan, eviction, [*arenas], attached)
         return ticket
 
     def answer(self, ticket: int, packed: ArenaSummary) -> None:
@@ -87,10 +111,12 @@ class ReportTracker:
         progress, eviction = awaited.progress, awaited.eviction
         # The arena may serve others, even if this request has gone.
         awaited.arenas[-1].summary = replace(packed, entries=None)
+        if awaited.plan is not progress.plan:
+            return
         progress.count(eviction, packed, awaited.attached)
         if eviction.number in progress.plan.reportable:
             summaries = [arena.summary for arena in awaited.arenas if arena.summary]
-            progress.unsent = report.applied(
+            progress.unsent = progress.applied = report.applied(
                 progress.plan,
                 eviction,
                 ArenaSummary.of_chain(summaries, packed.entries),

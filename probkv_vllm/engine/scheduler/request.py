@@ -14,7 +14,7 @@ from probkv_vllm.planning.plan import Plan
 
 @dataclass(eq=False)
 class CompressedRequest:
-    """A preemption starts it again."""
+    """A preemption starts it again, and so does a change of plan."""
 
     request: Request
     plan: Plan
@@ -31,6 +31,8 @@ class CompressedRequest:
     """The number of the arena for which it last waited."""
     cached_blocks: int = 0
     """The leading blocks that it found in a cache."""
+    checkpoint: list[KVCacheBlock] = field(default_factory=list)
+    """The other groups' blocks at its last border, to which its next stage will go back."""
 
     @property
     def upcoming(self) -> Eviction | None:

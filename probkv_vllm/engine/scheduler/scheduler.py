@@ -16,15 +16,17 @@ from probkv_vllm.engine.config import tokens_in_a_step
 from probkv_vllm.engine.scheduler.blocks import ArenaManager
 from probkv_vllm.engine.scheduler.budget import StepBudget
 from probkv_vllm.engine.scheduler.chunks import Chunks
+from probkv_vllm.engine.scheduler.courses import Course, Courses
 from probkv_vllm.engine.scheduler.others import OtherGroups
 from probkv_vllm.engine.scheduler.reports import ReportTracker
 from probkv_vllm.engine.scheduler.request import CompressedRequest
+from probkv_vllm.engine.scheduler.rewinds import Rewinds
 from probkv_vllm.engine.scheduler.seams import SEAMS
 from probkv_vllm.engine.scheduler.startup import announce
 from probkv_vllm.options import Ask
 from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.planning.plan import Plan
-from probkv_vllm.planning.planners import plan
+from probkv_vllm.planning.stages import NEVER, Stages
 from probkv_vllm.proposals import Reads
 from probkv_vllm.protocol import frontend
 from probkv_vllm.protocol.orders import Attach, Evict, Orders, Replay, Score
@@ -44,10 +46,12 @@ class EvictingScheduler(_Base):
         self.blocks: ArenaManager = coordinator.single_type_managers[0]
         self.others = OtherGroups(self.vllm_config, coordinator, self.blocks.params.draft_layers)
         self.geometry, self._capabilities = announce(self)
-        # A request's choices come one after another, and share a plan.
-        self._planned = lru_cache(1)(self._plan)
+        # A request's choices come one after another, and share their plans.
+        self._staged = lru_cache(1)(self._stages)
+        self.courses = Courses(self)
         self._budget = StepBudget(tokens_in_a_step(self.vllm_config))
-        self._chunks = Chunks(self.blocks, self._budget, self.others.alignment)
+        self._chunks = Chunks(self.blocks, self._budget, self.others.alignment, self._limit)
+        self._rewinds = Rewinds(self, self._chunks)
         self._reports = ReportTracker()
 
     def add_request(self, request: Request) -> None:
@@ -55,20 +59,35 @@ class EvictingScheduler(_Base):
         # Streaming input sends its later parts, and its end, under the id of the first.
         if extra_args and frontend.ASK in extra_args and request.request_id not in self.requests:
             sizes = request.num_prompt_tokens, request.max_tokens
-            preset, planned = self._planned(extra_args[frontend.ASK], *sizes)
-            self._reports.add(request.request_id, preset, planned)
-            if planned.evictions:
-                self.blocks.add_request(request, planned)
+            stages = self._staged(extra_args[frontend.ASK], *sizes)
+            self._reports.add(request.request_id, stages.ask.preset, stages.first)
+            self.courses.add(request, stages)
         super().add_request(request)
 
-    def _plan(self, stamp: str, prompt_tokens: int, max_tokens: int) -> tuple[str, Plan]:
-        """The frontend has admitted this very plan, so nothing here can refuse it."""
+    def _stages(self, stamp: str, prompt_tokens: int, max_tokens: int) -> Stages:
+        """The frontend has admitted these very plans, so nothing here can refuse them."""
         ask = Ask.model_validate_json(stamp)
-        return ask.preset, plan(ask, prompt_tokens, max_tokens, self.geometry, self._capabilities)
+        return Stages(ask, prompt_tokens, max_tokens, self.geometry, self._capabilities)
 
     def schedule(self, *args: Any, **kwargs: Any) -> SchedulerOutput:
         self._budget.begin_step()
+        self.courses.begin_step()
+        self._rewinds.begin_step()
+        for request in self.running if self.courses else ():
+            if (course := self.courses.get(request.request_id)) and course.is_due:
+                self._rewinds.change_plan(request, self._choose(course))
         return super().schedule(*args, **kwargs)
+
+    def _choose(self, course: Course) -> Plan:
+        planned = self.courses.choose(course)
+        self._reports.change_plan(course.request.request_id, planned)
+        return planned
+
+    def _limit(self, request: Request) -> int:
+        if self._rewinds.is_waiting(request):
+            return 0
+        course = self.courses.get(request.request_id)
+        return course.limit if course else NEVER
 
     def _next_waiting_queue(self, *args: Any) -> Any:
         return super()._next_waiting_queue(*args) if self._budget.admitting else None
@@ -76,12 +95,23 @@ class EvictingScheduler(_Base):
     def _get_local_prefix_cache_hit(
         self, request: Request, max_cache_hit_length: int | None = None
     ) -> tuple[KVCacheBlocks, int, int, bool]:
+        """vLLM is about to admit the request, if it fits."""
+        state = self.blocks.compressed.get(request.request_id)
+        if state and state.follows is not None and self._chunks.follows(state, state.follows):
+            return super()._get_local_prefix_cache_hit(request, 0)
+        course = self.courses.get(request.request_id)
+        if course and self.blocks.put_under(request, self._choose(course)):
+            self.blocks.headroom = self.courses.headroom(request)
+        return self.look_up(request, max_cache_hit_length)
+
+    def look_up(
+        self, request: Request, most_tokens: int | None = None
+    ) -> tuple[KVCacheBlocks, int, int, bool]:
+        """The longest hit under the request's plan, as vLLM describes one."""
         state = self.blocks.compressed.get(request.request_id)
         if state is None:
-            return super()._get_local_prefix_cache_hit(request, max_cache_hit_length)
-        if state.follows is not None and self._chunks.follows(state, state.follows):
-            return super()._get_local_prefix_cache_hit(request, 0)
-        most = reach = request.get_max_cache_hit_length(max_cache_hit_length)
+            return super()._get_local_prefix_cache_hit(request, most_tokens)
+        most = reach = request.get_max_cache_hit_length(most_tokens)
         while packed := self.blocks.find_packed(state, reach):
             blocks, tokens = packed
             others, reach = self.others.find(request, tokens)
@@ -135,15 +165,22 @@ class EvictingScheduler(_Base):
         pool, groups = self.blocks.block_pool, self.kv_cache_manager.get_blocks(request.request_id)
         held = chain.from_iterable(groups.blocks)
         pool.evict_blocks({block.block_id for block in held if pool.is_block_unmaterialized(block)})
+        self._rewinds.forget(request)
         super()._preempt_request(request, *args, **kwargs)
+
+    def _make_cached_request_data(self, running_reqs: list[Request], *args: Any, **kw: Any) -> Any:
+        return super()._make_cached_request_data(self._rewinds.without(running_reqs), *args, **kw)
 
     def _update_after_schedule(self, scheduler_output: SchedulerOutput) -> None:
         """The step is final here, so blocks can change hands."""
         self._drop_padding(scheduler_output)
+        self._rewinds.send_anew(scheduler_output)
         super()._update_after_schedule(scheduler_output)
         compressed, orders = self.blocks.compressed, Orders()
         for new in scheduler_output.scheduled_new_reqs:
-            if (state := compressed.get(new.req_id)) and state.arenas:
+            if not (state := compressed.get(new.req_id)):
+                self.courses.watch(self.requests[new.req_id])
+            elif state.arenas:
                 orders.attach[new.req_id] = self._attach(state)
         for request_id in scheduler_output.num_scheduled_tokens:
             if (state := compressed.get(request_id)) and (eviction := state.upcoming):
@@ -164,6 +201,7 @@ class EvictingScheduler(_Base):
 
     def _attach(self, state: CompressedRequest) -> Attach:
         eviction = state.plan.evictions[state.done - 1]
+        self._keep_checkpoint(state, eviction.point)
         return Attach(
             eviction,
             [(arena.block_ids, arena.summary) for arena in state.arenas if arena.summary],
@@ -176,6 +214,7 @@ class EvictingScheduler(_Base):
         scratch = [block.block_id for block in state.reserved[eviction.blocks :]]
         tail = self.blocks.evict(state, eviction)
         self.others.cache_at(request, eviction.point)
+        self._keep_checkpoint(state, eviction.point)
         if Reads.REPLAY in eviction.spec.reads:
             before = self.blocks.req_to_blocks[request.request_id]
             before = before[: eviction.tail_start // self.geometry.block_size]
@@ -194,6 +233,13 @@ class EvictingScheduler(_Base):
             replay,
         )
 
+    def _keep_checkpoint(self, state: CompressedRequest, point: int) -> None:
+        """Were it only cached, a full pool would often make the next stage start from nothing."""
+        goes_back = self.courses[state.request.request_id].stage_ends != NEVER
+        is_border = goes_back and not point % state.plan.options.segment
+        if is_border and (blocks := self.others.checkpoint(state.request, point)):
+            self.blocks.keep_checkpoint(state, blocks)
+
     def update_from_output(
         self, scheduler_output: SchedulerOutput, model_runner_output: ModelRunnerOutput
     ) -> dict[int, EngineCoreOutputs]:
@@ -205,6 +251,7 @@ class EvictingScheduler(_Base):
                 self._reports.deliver(output)
                 if output.finished:
                     self._reports.remove(output.request_id)
+                    self.courses.pop(output.request_id, None)
         return clients
 
     def make_stats(self, *args: Any, **kwargs: Any) -> Any:
@@ -222,6 +269,8 @@ class EvictingScheduler(_Base):
         for request in aborted:
             self._reports.remove(request.request_id)
             self._budget.forget(request.request_id)
+            self._rewinds.forget(request)
+            self.courses.pop(request.request_id, None)
         return aborted
 
 

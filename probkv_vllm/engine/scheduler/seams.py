@@ -15,10 +15,20 @@ SEAMS: Seams = {
         f"_try_schedule_encoder_inputs({_CHUNK})",
         "_request_blocks_can_be_freed(request)",
         "_preempt_request(request)",
+        "_make_cached_request_data(running_reqs)",
         "_update_after_schedule(scheduler_output)",
         "update_from_output(scheduler_output, model_runner_output)",
         "make_stats()",
         "finish_requests(request_ids)",
+        "reset_preempted_req_ids",
+        "model_uses_mrope",
+        "current_step",
+    ],
+    f"{_CORE}.sched.output:NewRequestData": [
+        "from_request(request, block_ids, prefill_token_ids, uses_mrope)"
+    ],
+    f"{_CORE}.kv_cache_coordinator:KVCacheCoordinator": [
+        "allocate_new_computed_blocks(request_id, new_computed_blocks, num_local_computed_tokens)"
     ],
     f"{_CORE}.single_type_kv_cache_manager:FullAttentionManager": [
         "max_allocated_blocks_per_request(config, block_size, dcp_sharded, vllm_config)",
@@ -48,6 +58,8 @@ SEAMS: Seams = {
         "get_max_cache_hit_length(bound)",
         "_block_hasher",
         "block_hashes",
+        "prefix_cache_hit_limit",
+        "is_prefill_chunk",
         "num_in_flight_tokens",
         "num_output_placeholders",
         "num_output_placeholder_steps",

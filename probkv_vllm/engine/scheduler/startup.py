@@ -70,6 +70,7 @@ def _capabilities(scheduler: Any, geometry: Geometry) -> Capabilities:
         whole_blocks=bool(others.of_target),
         window_groups=len(others.windows),
         other_groups=others.sizes,
+        checkpoint_blocks=others.checkpoint_blocks,
         draft_tokens=scheduler.num_spec_tokens + scheduler.num_lookahead_tokens,
         max_model_len=scheduler.max_model_len,
         encoder_tokens=min(

@@ -19,7 +19,9 @@ def start(tiny_llama):
     ).create_engine_config()
     base.cache_config.kv_cache_layout = "BLHNC"
 
-    def start(blocks, depth, chunk=256, policy="fcfs", caching=True, model="", **settings):
+    def start(
+        blocks, depth, chunk=256, policy="fcfs", caching=True, model="", default=None, **settings
+    ):
         config = copy.copy(base)
         config.cache_config = copy.copy(base.cache_config)
         config.cache_config.enable_prefix_caching = caching
@@ -27,6 +29,6 @@ def start(tiny_llama):
         scheduling.async_scheduling, scheduling.policy = depth > 1, policy
         scheduling.max_num_batched_tokens = scheduling.max_num_scheduled_tokens = chunk
         vars(scheduling).update(settings)
-        return Engine(config, blocks, depth, model)
+        return Engine(config, blocks, depth, model, default)
 
     return start

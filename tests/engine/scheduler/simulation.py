@@ -29,6 +29,7 @@ from probkv_vllm.engine.worker.layers import drafts_in_long_blocks
 from probkv_vllm.options import ServerOptions
 from probkv_vllm.options.ask import Instruction
 from probkv_vllm.planning.admission import Admission
+from probkv_vllm.planning.evictions import Evictions
 from probkv_vllm.protocol import frontend
 from tests.engine.scheduler.worker import BLOCK, Client, Worker
 
@@ -65,7 +66,7 @@ def _speculate(config, with_a_model):
 
 
 class Engine:
-    def __init__(self, config, blocks, depth, model=""):
+    def __init__(self, config, blocks, depth, model="", default=None):
         """`depth` steps may be in flight: 1, or 2 for async scheduling. `model` may name window,
         recurrent, ngram or eagle, and images or unbroken images."""
         cache = config.cache_config
@@ -81,9 +82,12 @@ class Engine:
         self.pool, self.geometry = self.scheduler.blocks.block_pool, self.scheduler.geometry
         engine = frontend.EngineInfo.model_validate_json(vars(cache)[frontend.ENGINE]).capabilities
         engine = replace(engine, encoder_tokens=ENCODER_TOKENS)
-        self.server, self.clients = ServerOptions.parse(OPERATOR).on(engine), {}
+        self.server, self.clients = (
+            ServerOptions.parse(OPERATOR | {"default": default}).on(engine),
+            {},
+        )
         groups = self.scheduler.kv_cache_config.kv_cache_groups
-        self.worker = Worker(groups, self.clients, self.unbroken)
+        self.worker = Worker(groups, self.clients, self.view_of, self.unbroken)
         self.in_flight, self.events, self.idle_steps = deque(), self.worker.events, 0
         self._hashed = []
         self.pool.cache_full_blocks = partial(self._note_hashes, self.pool.cache_full_blocks)
@@ -103,7 +107,7 @@ class Engine:
     def add(self, prompt, max_tokens, compression=None, priority=0, salt=None, images=(), **fields):
         """Raises `OptionError` where the frontend would answer 400. Images are (name, span)."""
         sizes, server = (len(prompt), max_tokens), self.server
-        tokens, extra, planned = len(prompt) + max_tokens - 1, None, None
+        tokens, extra, stages = len(prompt) + max_tokens - 1, None, None
         admission = Admission(server, self.geometry, self.pool_blocks)
         media, ahead = tuple(span for _, span in images), self.scheduler.num_prefill_lookahead
         unbroken = tuple((first - ahead, end) for first, end in media if self.unbroken)
@@ -115,10 +119,10 @@ class Engine:
             return admission.admit(admission.first_that_fits(asks, *sizes), *sizes)
 
         if ask := server.ask(compression, admit=admit):
-            extra, planned = {frontend.ASK: ask.model_dump_json()}, admission.plan(ask, *sizes)
+            extra, stages = {frontend.ASK: ask.model_dump_json()}, admission.stages(ask, *sizes)
         else:
             admission.admit_plain(*sizes)
-        peak = planned.peak_blocks(tokens) if planned else self.geometry.paged_blocks(0, tokens)
+        plain = self.geometry.paged_blocks(0, tokens) + server.engine.other_blocks(tokens)
         request = Request(
             fields.pop("request_id", str(len(self.clients))),
             prompt,
@@ -136,8 +140,9 @@ class Engine:
             ],
             **fields,
         )
-        peak += self.recurrent * (self.depth - 1)  # A state in flight, where the pool has room.
-        client = Client(request, planned, peak + server.engine.other_blocks(tokens))
+        client = Client(request, stages, stages.peak_blocks() if stages else plain)
+        client.peak = max(client.peak, plain if client.may_run_plain else 0)
+        client.peak += self.recurrent * (self.depth - 1)  # A state in flight, if there is room.
         client = self.clients.setdefault(request.request_id, client)
         self.scheduler.add_request(request)
         self.idle_steps = 0
@@ -184,28 +189,39 @@ class Engine:
         blocks = [block for group in groups for block in group]
         if state := self.scheduler.blocks.compressed.get(request_id):
             blocks += state.reserved + [block for arena in state.arenas for block in arena.blocks]
+            blocks += state.checkpoint
         return [block.block_id for block in blocks if not block.is_null]
+
+    def view_of(self, request_id):
+        if self.clients[request_id].request.is_finished() and request_id in self.worker.running:
+            return self.worker.running[request_id].view
+        state = self.scheduler.blocks.compressed.get(request_id)
+        return self.clients[request_id].view(state.plan.evictions if state else Evictions())
 
     def _note_hashes(self, cache_full_blocks, *args, **kwargs):
         request, blocks, _, _, size, *_ = signature(cache_full_blocks).bind(*args, **kwargs).args
         before = [block.block_hash for block in blocks]
         cache_full_blocks(*args, **kwargs)
         self._hashed += [
-            (request, block, block.block_hash, range(index * size, (index + 1) * size))
+            (
+                self.view_of(request.request_id),
+                block,
+                block.block_hash,
+                range(index * size, (index + 1) * size),
+            )
             for index, block in enumerate(blocks)
             if block.block_hash != before[index]
         ]
 
     def _check_what_was_hashed(self, step):
         """Nothing unwritten is ever hit: after each step, a cached block holds what it says."""
-        for request, block, hashed_as, positions in self._hashed:
+        for view, block, hashed_as, positions in self._hashed:
             self.events["preempted in the step that hashed it"] += (
-                request.request_id in step.preempted_req_ids
-                and request.request_id not in step.num_scheduled_tokens
+                view.request.status == RequestStatus.PREEMPTED
+                and view.request.request_id in step.preempted_req_ids
             )
             if block.block_hash == hashed_as:
-                client = self.clients[request.request_id]
-                assert self.worker.holds(block.block_id, client, positions), "hashed and unwritten"
+                assert self.worker.holds(block.block_id, view, positions), "hashed and unwritten"
         self._hashed.clear()
 
     def _count_stalls(self, step):
@@ -231,10 +247,13 @@ def assert_ended_well(engine):
     manager = engine.scheduler.blocks
     assert not manager.compressed
     assert not manager.scoring
+    assert not engine.scheduler.courses
     assert manager.arenas.saved_blocks == 0
     for client in engine.clients.values():
         if client.request.status != RequestStatus.FINISHED_ABORTED:
             assert client.finished
             assert len(client.output) == client.request.max_tokens
             assert (client.report is None) == (client.plan is None)
-            assert not client.report or client.report["evictions"] == len(client.evictions)
+            if client.report and client.report.get("reason_code") != "shared_prefix":
+                assert client.report["evictions"] == client.ran_under[client.request.max_tokens - 1]
+            assert not any(client.ran_under[: len(client.output)]) or client.report["applied"]

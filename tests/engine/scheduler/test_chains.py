@@ -138,7 +138,7 @@ def test_choices_share_a_plan_and_wait_for_a_long_chain_cheaply(start, depth, mo
     monkeypatch.setattr(CacheKeys, "arena", lambda *args: looked_up.append(1) or arena(*args))
     value, segments = {"ratio": 0.75, "segment": 32, "evict_at": -1}, 30
     choices = [engine.add(random_tokens(32 * segments + 1), 2, value) for _ in range(10)]
-    assert len({id(each.plan) for each in engine.scheduler.blocks.compressed.values()}) == 1
+    assert len({id(each.plan) for each in engine.scheduler.courses.values()}) == 1
     engine.drain()
     assert [each.report["reused"] for each in choices] == [False] + [True] * 9
     assert len(looked_up) < 8 * segments * len(choices)

@@ -37,6 +37,25 @@ COMPRESSIONS = [
         {"ratio": [0.75], "evict_from": [16], "evict_to": [20], "evict_at": [-1], "bits": [4]},
     ),
 ]
+# For texts that grow past borders, on a server that may have a default.
+GROWING = [
+    ({}, {}),
+    ({}, {}),
+    ({"ratio": [0]}, {}),
+    (
+        {"ratio": [0.75], "segment": [16, 48, 64], "evict_generated": [True]},
+        {"preset": ["documents", "recent"], "evict_at": [-1, 100, "auto"], "when": ["needed"]},
+    ),
+    ({"preset": ["compact"], "segment": [48]}, {"when": ["needed"], "evict_from": [40]}),
+    ({"budget": [60], "segment": [48], "evict_generated": [True]}, {"min_prompt_tokens": [540]}),
+    ({"max_entries": [64], "when": ["needed"]}, {}),
+]
+DEFAULTS = [
+    None,
+    {"preset": "compact", "segment": 64},
+    {"ratio": 0.5, "segment": 64, "when": "needed", "evict_generated": True},
+    {"ratio": 0.5, "segment": 48, "when": "needed"},
+]
 # The tokens are the same, whichever image they stand for.
 IMAGES = [
     [],
@@ -51,6 +70,7 @@ URGENT = {"policy": "priority", "caching": True, "chunk": 256, "long_prefill_tok
 ALWAYS = ["preemption", "prefix hit", "packed hit", "eviction", "rolling eviction", "later segment"]
 CHAINS = ["preemption between segments", "hit in part of a chain", "hit in a tail"]
 DRAFTS = ["rejected draft", "accepted after an eviction", "padding"]
+STAGES = ["rewind", "gone back to plain", "excused", "preemption", "packed hit"]
 # By model: the seeds to try, and what they must come upon.
 MODELS = {
     "full": (150, [*ALWAYS, *CHAINS, "replay", "quantised hit"]),
@@ -58,6 +78,9 @@ MODELS = {
     "recurrent window": (50, [*ALWAYS, "hit in a tail"]),
     "ngram images": (50, [*ALWAYS, *DRAFTS, "image"]),
     "eagle window unbroken images": (80, [*ALWAYS, *DRAFTS, "image"]),
+    "growing": (30, [*STAGES, "preemption in a rewind", "replay"]),
+    "growing recurrent window": (15, STAGES),
+    "growing eagle window unbroken images": (15, [*STAGES, "rejected draft", "image"]),
 }
 
 
@@ -65,13 +88,18 @@ class Traffic:
     def __init__(self, start, model, seed):
         self.random, self.images = Random(seed), IMAGES if "images" in model else [[]]
         choice = self.choice = self.random.choice
+        is_long = "unbroken" in model or "growing" in model
         settings = {
             "blocks": choice(range(12, 37) if model == "full" else range(20, 71)),
             "depth": choice([1, 2]),
-            "chunk": choice([64, 256] if "unbroken" in model else [17, 64, 256]),
+            "chunk": choice([64, 256] if is_long else [17, 64, 256]),
             "policy": choice(["fcfs", "priority"]),
             "caching": choice([True, True, True, False]),
         }
+        self.lengths, self.kinds = [2, 17, 49, 51, 64, 65, 130, 200, 400, 560], COMPRESSIONS
+        if "growing" in model:
+            self.lengths, self.kinds = [65, 490, 505, 560, 560], GROWING
+            settings |= {"blocks": choice(range(45, 180)), "default": choice(DEFAULTS)}
         self.engine = start(model=model, **settings | (URGENT if "priority" in model else {}))
         self.scheduler = self.engine.scheduler
         self.scheduler.blocks.scoring.lane_columns = choice([1, 1 << 16])
@@ -88,8 +116,8 @@ class Traffic:
 
     def arrive(self):
         choice = self.choice
-        prompt = choice(DOCUMENTS)[: choice([2, 17, 49, 51, 64, 65, 130, 200, 400, 560])]
-        always, perhaps = choice(COMPRESSIONS)
+        prompt = choice(DOCUMENTS)[: choice(self.lengths)]
+        always, perhaps = choice(self.kinds)
         named = always | {name: values for name, values in perhaps.items() if choice([0, 1])}
         compression = {name: choice(values) for name, values in named.items()} or None
         max_tokens, salt = choice([1, 2, 20, 90]), choice([None, None, "salt"])
@@ -123,7 +151,7 @@ class Traffic:
         engine, holders = self.engine, Counter()
         for request_id in self.scheduler.requests:
             held = engine.held_by(request_id)
-            assert len(held) <= engine.clients[request_id].peak
+            assert len(set(held)) <= engine.clients[request_id].peak
             holders.update(held)
         free = {block.block_id for block in engine.pool.free_block_queue.get_all_free_blocks()}
         for block in engine.pool.blocks[1:]:
