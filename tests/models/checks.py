@@ -3,6 +3,7 @@
 import math
 import random
 import string
+from functools import partial
 
 import openai
 import pytest
@@ -18,6 +19,7 @@ BALANCED = {"ratio": 0.6, **ENTRIES, "evict_at": -1}
 COMPACT = {"preset": "compact", **ENTRIES, "evict_at": -1}
 # So that the weights give the scores away.
 UNCAPPED = BALANCED | {"max_weight": 1e30, "window_mix": 0, "keep_last": 0}
+GROWING = {"ratio": 0.6, **ENTRIES, "evict_at": "auto", "evict_generated": True}
 CAPPED = {"max_entries": 128, "evict_to": 60, "keep_prompt": False, **ENTRIES, "evict_at": -1}
 
 
@@ -108,6 +110,12 @@ class Text:
         reports = replay.every_eviction(api, prompt, answer, CAPPED, [128, 196])
         self.assert_matches(api, prompt, answer, reports)
 
+    def test_an_answer_that_passes_a_border_goes_back_one_segment(self, api):
+        prompt = random_tokens(630, seed=22)
+        answer = api.generate(prompt, GROWING, 30)
+        assert (answer.report["tokens"], answer.report["evictions"]) == (384, 4)
+        replay.assert_last_stage_matches(api, prompt, answer, self.assert_matches)
+
     def test_second_question_reuses_the_documents_arenas(self, api):
         document, options = random_tokens(200, seed=7), BALANCED | {"evict_at": 192}
         prompts = [document + random_tokens(30, seed=seed) for seed in (8, 9)]
@@ -197,6 +205,13 @@ class Images(Text):
         assert report["tokens"] == (point if self.only_full_layers(api) else point // size * size)
         for layer in report["positions"]:
             assert all({*range(ends[2] - 20, ends[2])} <= {*head} for head in layer)
+
+    def test_an_answer_that_passes_a_border_encodes_its_image_again(self, api):
+        image = vision.image(10)
+        prompt, answer = api.chat([("user", [image, words(430)])], GROWING, 110)
+        assert len(prompt) < 544 and answer.report["tokens"] == 288
+        check = partial(self.assert_matches, images=[image])
+        replay.assert_last_stage_matches(api, prompt, answer, check)
 
     def test_replay_is_refused_for_a_prompt_with_an_image(self, api):
         with pytest.raises(openai.BadRequestError, match="replay"):

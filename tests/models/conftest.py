@@ -7,7 +7,7 @@ from vllm.platforms import current_platform
 
 from tests.support.servers import FORKED, running
 
-_ARGUMENTS = ["--max-model-len=512", "--max-num-seqs=8"]
+_ARGUMENTS = ["--max-model-len=704", "--max-num-seqs=8"]
 
 
 def pytest_addoption(parser):

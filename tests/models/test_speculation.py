@@ -80,6 +80,15 @@ def test_answers_are_those_without_speculation(drafting, unhurried):
     assert api.usage_when_idle() == 0
 
 
+def test_drafts_stop_at_the_border_from_which_an_answer_goes_back(drafting, unhurried):
+    api, extra = drafting
+    options = {"ratio": 0.5, "segment": 64, "evict_at": "auto", "evict_generated": True, **ENTRIES}
+    asked = random_tokens(505, seed=7), options, 14
+    answer = api.generate(*asked, **extra)
+    assert answer.report["tokens"] == 256
+    assert_same(answer, unhurried.generate(*asked, **extra))
+
+
 def test_second_question_reuses_the_documents_arenas(drafting, unhurried):
     api, extra = drafting
     document, options = random_tokens(100, seed=4), {"ratio": 0.5, "evict_at": 96, **ENTRIES}

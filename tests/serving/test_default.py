@@ -76,6 +76,19 @@ def test_eight_questions_on_a_document_hold_less_than_plain_prefix_caching(defau
         )
 
 
+def test_few_shot_prompts_hold_no_more_than_plain_ones(default_server):
+    chats = [[user(text(994, 2) + text(286, 300 + number))] for number in range(12)]
+    plain, expected = most_blocks(default_server, chats, kv_compression=False, cache_salt="off")
+    blocks, answers = most_blocks(default_server, chats)
+    print(f"twelve few-shot prompts: {blocks} blocks against {plain}")
+    # The gauge is sampled, and answers that start apart end apart, so plain's bound is computed.
+    assert blocks <= 1000 // 16 + 12 * (1360 // 16 - 1000 // 16)
+    assert {answer[2]["reason_code"] for answer in answers} == {"shared_prefix"}
+    for answer, plainly in zip(answers, expected, strict=True):
+        if not answer[2]["applied"]:
+            assert_same(answer, plainly)
+
+
 def test_chat_prefills_little_twice_and_answers_as_a_cold_server_would(default_server):
     server, messages, computed = default_server, [], 0
     counters = ("vllm:prefix_cache_queries_total", "vllm:prefix_cache_hits_total")

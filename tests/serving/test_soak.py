@@ -5,18 +5,19 @@ import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from threading import Event
 
 import psutil
 import pytest
+import torch
 
 from tests.support import replay
 from tests.support.models import random_tokens
 
 CLIENTS = 100
-DOCUMENTS = [random_tokens(300, seed=400 + number) for number in range(4)]
+DOCUMENTS = [random_tokens(570, seed=400 + number) for number in range(4)]
 KINDS = [
     False,
     {"ratio": 0.75, "evict_at": -1},
@@ -32,6 +33,9 @@ KINDS = [
     {"preset": "compact", "max_entries": 96},
     {"ratio": 0.75, "segment": 48, "evict_at": -1, "evict_from": 16},
     {"ratio": 0.75, "segment": 48, "evict_at": -1, "evict_from": 16, "bits": 4},
+    {"ratio": 0.75, "segment": 48, "evict_at": -1, "when": "needed"},
+    {"ratio": 0.75, "segment": 64, "evict_at": "auto", "evict_generated": True},
+    {"ratio": 0.75, "segment": 64, "evict_at": 100, "evict_generated": True},
 ]
 
 
@@ -43,13 +47,20 @@ class Job:
 
     @classmethod
     def draw(cls, chance):
-        shared = chance.choice(DOCUMENTS)[: chance.randint(45, 200)]
         kind = chance.choice(KINDS)
+        # Borders are passed at 512 and 576 tokens.
+        lengths = (490, 570) if kind and "evict_generated" in kind else (45, 200)
+        shared = chance.choice(DOCUMENTS)[: chance.randint(*lengths)]
         compression = kind and kind | {"report": "entries"}
         return cls(shared + chance.choices(range(256), k=5), compression, chance.randint(1, 64))
 
     def run(self, server, **extra):
         return server.generate(self.prompt, self.compression, self.max_tokens, **extra)
+
+    def alone(self, server, salt):
+        """Compressed, though there is room."""
+        compression = self.compression and self.compression | {"when": "always"}
+        return replace(self, compression=compression).run(server, cache_salt=salt)
 
     def hang_up(self, server, after_lines):
         body = {"prompt": self.prompt, "kv_compression": self.compression, "stream": True}
@@ -81,10 +92,21 @@ def _longest_pause(server, finished):
     return longest
 
 
+def assert_plain_and_then_compressed(server, prompt, answer):
+    """As one that had room at first, and was preempted."""
+    tokens, chosen = prompt + answer.tokens[:-1], torch.tensor(answer.tokens)[:, None]
+    plain, compressed = (
+        replay.next_logprobs(server.model, tokens, reports, len(chosen)).gather(1, chosen)[:, 0]
+        for reports in ([], [answer.report])
+    )
+    mixes = (torch.cat([plain[:at], compressed[at:]]).tolist() for at in range(len(chosen) + 1))
+    assert any(answer.logprobs == pytest.approx(mix, abs=replay.TOLERANCE) for mix in mixes)
+
+
 def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
     server, chance, count = operator_server, random.Random(0), pytestconfig.getoption("soak")
     jobs = [Job.draw(chance) for _ in range(count // 4)]
-    alone = [job.run(server, cache_salt=f"alone {number}") for number, job in enumerate(jobs)]
+    alone = [job.alone(server, f"alone {number}") for number, job in enumerate(jobs)]
     # One client in six hangs up, before the first token or a few tokens later.
     traffic = [
         (chance.randrange(len(jobs)), chance.choice([0, 6]) if chance.random() < 1 / 6 else None)
@@ -117,6 +139,9 @@ def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
         if answer is None:
             continue
         report, own = answer.report or {}, alone[number].report or {}
+        if report.get("reason_code") == "enough_memory":
+            replay.assert_matches(server.model, jobs[number].prompt, answer)
+            continue
         bits = report.get("options", {}).get("bits")
         if all(report.get(key) == own.get(key) for key in ("positions", "counts")):
             try:
@@ -125,9 +150,16 @@ def test_every_request_is_answered_as_if_alone(operator_server, pytestconfig):
             except AssertionError:
                 if not bits:
                     raise
+        if report["options"]["when"] == "needed" and answer.logprobs[0] != pytest.approx(
+            alone[number].logprobs[0], abs=replay.TOLERANCE
+        ):
+            assert_plain_and_then_compressed(server, jobs[number].prompt, answer)
+            continue
         rounded += 1  # Rounding has changed a kept entry, or a code.
         if bits:
             assert answer.logprobs[0] == pytest.approx(alone[number].logprobs[0], abs=0.05)
+        elif report["options"]["evict_generated"]:
+            replay.assert_last_stage_matches(server.model, jobs[number].prompt, answer)
         elif not report["options"]["max_entries"]:
             replay.assert_matches(server.model, jobs[number].prompt, answer)
     assert rounded <= count // 50

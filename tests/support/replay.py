@@ -1,5 +1,6 @@
 """The independent reference: transformers, masked to the entries that a server says it kept."""
 
+from dataclasses import replace
 from functools import cache
 
 import pytest
@@ -189,6 +190,14 @@ def assert_matches(model, prompt, answer, reports=None, tolerance=TOLERANCE, **i
     chosen = expected.gather(1, torch.tensor(answer.tokens)[:, None])[:, 0]
     assert answer.logprobs == pytest.approx(chosen.tolist(), abs=tolerance)
     assert chosen.tolist() == pytest.approx(expected.amax(1).tolist(), abs=tolerance)
+
+
+def assert_last_stage_matches(model, prompt, answer, check=assert_matches):
+    """Under `evict_generated`: the tokens since the last border, whose cache the report lists."""
+    before = max(answer.report["tokens"] + 256 - len(prompt), 0)
+    stage = replace(answer, tokens=answer.tokens[before:], logprobs=answer.logprobs[before:])
+    assert stage.tokens
+    check(model, prompt + answer.tokens[:before], stage)
 
 
 def assert_quantised_matches(

@@ -10,7 +10,8 @@ from tests.support.models import random_tokens
 
 SEGMENT = 256
 DEFAULT = {"ratio": 0.75, "segment": SEGMENT}
-ARENA_BLOCKS = 5
+ALLOWED = 5 + SEGMENT // BLOCK  # An arena, and a segment.
+LONGEST_PREFIX = 700
 SHOTS = random_tokens(250, seed=0)
 
 
@@ -71,10 +72,20 @@ def test_a_document_that_a_plain_request_holds_is_not_packed_beside_it(start):
 
 
 def surpluses(start, seed, default, options=None):
-    """After each step of a mix of few-shot prompts, questions on documents, and chats that grow."""
-    chance, found, chats = Random(seed), [], []
+    """The most over a mix of few-shot prompts, questions on documents, and chats that grow: while
+    no plain request is just starting, and at any time."""
+    chance, settled, found, chats = Random(seed), [], [], []
+
+    def note():
+        found.append(surplus(engine))
+        plain = (r for r in engine.scheduler.running if not engine.view_of(r.request_id).evictions)
+        if all(request.num_output_tokens > engine.depth for request in plain):
+            settled.append(found[-1])
+
     engine = start(2000, chance.choice([1, 2]), chunk=512, default=default)
-    starts = [random_tokens(chance.choice([60, 200, 250, 400, 505, 700]), n) for n in range(3)]
+    starts = [
+        random_tokens(chance.choice([60, 200, 250, 400, 505, LONGEST_PREFIX]), n) for n in range(3)
+    ]
     for number in range(40):
         done = [each for each in chats if each.finished and each.request.num_tokens < 800]
         if done and chance.random() < 0.5:
@@ -86,23 +97,20 @@ def surpluses(start, seed, default, options=None):
         chats.append(engine.add(prompt, chance.choice([10, 50]), options))
         for _ in range(chance.choice([0, 1, 3])):
             engine.step()
-            found.append(surplus(engine))
-    engine.drain(each_step=lambda: found.append(surplus(engine)))
-    return found
-
-
-def lasting(found):
-    """Arenas give way to a plain prefix only once it is computed and their step has ended."""
-    return max(map(min, found, found[1:], found[2:]))
+            note()
+    engine.drain(each_step=note)
+    assert len(settled) > len(found) / 3
+    return max(settled), max(found)
 
 
 @pytest.mark.parametrize("default", [DEFAULT, {"preset": "compact", "segment": SEGMENT}])
 def test_no_mix_holds_more_than_plain_by_over_an_arena_and_a_segment(start, default):
-    mixes = [surpluses(start, seed, default) for seed in range(6)]
-    print("blocks beyond plain's:", [(lasting(each), max(each)) for each in mixes])
-    assert max(map(lasting, mixes)) <= ARENA_BLOCKS + SEGMENT // BLOCK
+    """Arenas give way to a plain copy of their prefix only once that has been computed."""
+    settled, any_time = zip(*(surpluses(start, seed, default) for seed in range(6)), strict=True)
+    assert max(settled) <= ALLOWED
+    assert max(any_time) <= ALLOWED + LONGEST_PREFIX // BLOCK
 
 
 def test_such_a_mix_would_if_its_requests_insisted(start):
     mixes = (surpluses(start, seed, None, DEFAULT | {"evict_at": "auto"}) for seed in range(6))
-    assert any(lasting(each) > ARENA_BLOCKS + SEGMENT // BLOCK for each in mixes)
+    assert any(settled > ALLOWED for settled, _ in mixes)

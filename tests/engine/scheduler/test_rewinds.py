@@ -50,6 +50,19 @@ def test_a_request_that_goes_back_keeps_its_place(start, depth):
     assert engine.events["rewind"] == 1
 
 
+def test_it_may_be_preempted_before_the_workers_know_that_it_went_back(start, depth):
+    """The second of two alike goes back, and waits for the arena that the first packs."""
+    engine = start(200, depth, chunk=128)
+    clients = [engine.add(prompt(500), 30, GROWING | {"evict_at": "auto"}) for _ in range(2)]
+    while not (unsent := engine.scheduler._rewinds._unsent):
+        engine.step()
+    engine.preempt(next(iter(unsent)))
+    engine.drain()
+    assert_ended_well(engine)
+    assert [client.report["tokens"] for client in clients] == [256, 256]
+    assert sum(client.request.num_preemptions for client in clients) == 1
+
+
 def test_an_answer_may_outgrow_the_pool(start, depth):
     engine = start(40, depth)
     client = engine.add(prompt(20), 1000, GROWING)

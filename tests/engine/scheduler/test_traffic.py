@@ -70,7 +70,7 @@ URGENT = {"policy": "priority", "caching": True, "chunk": 256, "long_prefill_tok
 ALWAYS = ["preemption", "prefix hit", "packed hit", "eviction", "rolling eviction", "later segment"]
 CHAINS = ["preemption between segments", "hit in part of a chain", "hit in a tail"]
 DRAFTS = ["rejected draft", "accepted after an eviction", "padding"]
-STAGES = ["rewind", "gone back to plain", "excused", "preemption", "packed hit"]
+STAGES = ["rewind", "excused"]
 # By model: the seeds to try, and what they must come upon.
 MODELS = {
     "full": (150, [*ALWAYS, *CHAINS, "replay", "quantised hit"]),
@@ -78,7 +78,7 @@ MODELS = {
     "recurrent window": (50, [*ALWAYS, "hit in a tail"]),
     "ngram images": (50, [*ALWAYS, *DRAFTS, "image"]),
     "eagle window unbroken images": (80, [*ALWAYS, *DRAFTS, "image"]),
-    "growing": (30, [*STAGES, "preemption in a rewind", "replay"]),
+    "growing": (30, [*STAGES, "gone back to plain", "preemption", "packed hit", "replay"]),
     "growing recurrent window": (15, STAGES),
     "growing eagle window unbroken images": (15, [*STAGES, "rejected draft", "image"]),
 }

@@ -163,9 +163,7 @@ class Worker:
                 continue
             self.preemptions[request_id] = count
             self.events["preemption"] += 1
-            if not running:
-                self.events["preemption in a rewind"] += 1
-            elif (
+            if running and (
                 running.last and running.last.chained and running.last != running.view.evictions[-1]
             ):
                 self.events["preemption between segments"] += 1
