@@ -13,7 +13,7 @@ from probkv_vllm.tools.bench import servers
 from probkv_vllm.tools.bench.driver import Driver, Side
 from probkv_vllm.tools.bench.hardware import software, this_machine
 from probkv_vllm.tools.bench.latency import Chat, Overhead, Reuse
-from probkv_vllm.tools.bench.load import Documents, Throughput
+from probkv_vllm.tools.bench.load import Answers, Documents, Throughput
 from probkv_vllm.tools.bench.results import Results
 from probkv_vllm.tools.bench.servers import CACHE_TYPES, PROBKV, STOCK, STOCK_BLOCK_SIZE, Servers
 from probkv_vllm.tools.bench.workload import Measured, Workload
@@ -21,7 +21,7 @@ from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.methods import DefaultRatios
 
 WORKLOADS: dict[str, type[Workload]] = {
-    kind.__name__.lower(): kind for kind in (Throughput, Documents, Reuse, Chat, Overhead)
+    kind.__name__.lower(): kind for kind in (Throughput, Answers, Documents, Reuse, Chat, Overhead)
 }
 
 _SIZES = {
@@ -80,9 +80,8 @@ def run(args: argparse.Namespace) -> int:
     workload = _workload(args)
     args.methods = args.methods or workload.methods
     args.ratios = args.ratios or DefaultRatios(workload.ratios)
-    # The amount applies to the whole of a prompt, however short, unless the workload has a point.
-    chosen = arguments.chosen_trials(args)
-    sides = [Side("plain"), *(Side(str(trial), trial.options).evicting_at(-1) for trial in chosen)]
+    chosen = (Side(str(trial), trial.options) for trial in arguments.chosen_trials(args))
+    sides = [Side("plain"), *map(workload.adapted, chosen)]
     if args.url and args.pool:
         raise CommandError("--pool sizes a server that this command starts, but --url has one.")
     quantised = [name for name in CACHE_TYPES if getattr(args, name)]

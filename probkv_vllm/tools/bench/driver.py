@@ -12,6 +12,7 @@ from uuid import uuid4
 import aiohttp
 
 from probkv_vllm.options import FIELD
+from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.tools.bench.scrape import Scrape
 from probkv_vllm.tools.bench.timeline import Stream, Timeline
 from probkv_vllm.tools.client import GREEDY, Client, Json, require_report
@@ -31,18 +32,26 @@ class Side:
     options: Json | None = None
     salt: str = field(default_factory=lambda: uuid4().hex)
     stock: bool = False
-    """Its server has no probkv, and is sent nothing of ours."""
+    """Its requests have no field of ours, as for a server without probkv."""
 
     def cold(self) -> "Side":
         return replace(self, salt=uuid4().hex)
 
-    def evicting_at(self, point: int) -> "Side":
+    def evicting_at(self, point: int | str) -> "Side":
         return replace(self, options=self.options and self.options | {"evict_at": point})
 
+    def evicting_answers(self, **options: int) -> "Side":
+        """A cap does so already, and a method may say otherwise."""
+        if not self.options or "max_entries" in self.options:
+            return self
+        return replace(self, options={"evict_generated": True, **options, **self.options})
+
     def check(self, report: Json | None) -> None:
-        if self.options and not require_report(report)["applied"]:
-            reason = require_report(report)["reason"]
-            raise CommandError(f"{self.name} evicted nothing, so there is no result. {reason}")
+        if self.options:
+            said = require_report(report)
+            if not said["applied"] and said["reason_code"] != ReasonCode.ENOUGH_MEMORY:
+                problem = f"{self.name} evicted nothing, so there is no result."
+                raise CommandError(f"{problem} {said['reason']}")
 
 
 class Driver:
@@ -146,4 +155,4 @@ class Driver:
                 f"{side.name} got {len(tokens)} of {output_tokens} tokens (HTTP {response.status})."
             )
         side.check(report)
-        return Stream(len(prompt), sent, arrivals, tokens, report if side.options else None)
+        return Stream(len(prompt), sent, arrivals, tokens, report)

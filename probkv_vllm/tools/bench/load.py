@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from random import Random
 
+from probkv_vllm.options.schema import AUTO
 from probkv_vllm.tools.bench.driver import Driver, Side
 from probkv_vllm.tools.bench.timeline import Timeline
 from probkv_vllm.tools.bench.workload import QUESTION_TOKENS, Figures, Workload
@@ -32,6 +33,31 @@ class Throughput(Workload):
                 **_under_load(run),
                 "eviction_share": evicting if side.options else None,
             }
+
+
+@dataclass(frozen=True)
+class Answers(Workload):
+    """Short prompts and long answers, which are evicted as they grow."""
+
+    prompt_tokens: int = 64
+    output_tokens: int = 4096
+    requests: int = 16
+    clients: int = 16
+
+    def adapted(self, side: Side) -> Side:
+        is_capped = "max_entries" in (side.options or ())
+        return side.evicting_at(-1 if is_capped else AUTO).evicting_answers()
+
+    def warm_up(self, driver: Driver, sides: Sequence[Side]) -> None:
+        """A prompt is evicted as an answer of its length is, and far sooner."""
+        for side in sides:
+            driver.run(side.cold(), [driver.text(self.tokens - 2, "warm-up")], output_tokens=2)
+
+    def measure(self, driver: Driver, sides: Sequence[Side]) -> Iterator[Figures]:
+        prompts = [driver.text(self.prompt_tokens, f"prompt {i}") for i in range(self.requests)]
+        for side in sides:
+            run = driver.run(side, prompts, self.output_tokens, self.clients, _SCRAPE_SECONDS)
+            yield {**_under_load(run), "longest_pause_seconds": run.longest_pause_seconds}
 
 
 @dataclass(frozen=True)

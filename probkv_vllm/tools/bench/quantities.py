@@ -4,6 +4,7 @@
 - Decode throughput: see `Timeline.decode_tokens_per_second`.
 - Time to first token: the median at the client, with the wait in the server's queue.
 - Time per token: the median of each request's mean after its first token.
+- Longest pause: the median of each request's longest wait between two tokens.
 - Prompt tokens a second: the prompt's length, cached or not, over its time to first token.
 - Running at once, and cache use: vLLM's gauges, read every half second, so a brief peak can be
   missed. Means are over time. Blocks that are cached but idle do not count.
@@ -45,6 +46,7 @@ QUANTITIES = {
     "hit_over_miss": Quantity("hit ÷ miss", ".3f", plotted=False),
     "prompt_tokens_per_second": Quantity("prompt tokens/s", _SPEED, plotted=False),
     "token_seconds": Quantity("time per token, s", ".4f"),
+    "longest_pause_seconds": Quantity("longest pause, s", _SECONDS, plotted=False),
     "cached_share": Quantity("prompt tokens from a cache", ".1%"),
     "peak_running": Quantity("running at once, peak", ".0f"),
     "mean_running": Quantity("running at once, mean", ".1f", plotted=False),

@@ -90,6 +90,10 @@ class Timeline:
         return median(means) if means else None
 
     @property
+    def longest_pause_seconds(self) -> float:
+        return median(stream.longest_pause for stream in self.streams)
+
+    @property
     def cached_share(self) -> float:
         return self.growth("cached_tokens") / sum(stream.prompt_tokens for stream in self.streams)
 

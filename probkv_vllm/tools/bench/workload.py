@@ -38,6 +38,10 @@ class Workload(ABC):
         """The length of the longest request, with its answer."""
         return self.prompt_tokens + self.output_tokens
 
+    def adapted(self, side: Side) -> Side:
+        """The amount applies to the whole of a prompt, however short."""
+        return side.evicting_at(-1)
+
     @abstractmethod
     def measure(self, driver: Driver, sides: Sequence[Side]) -> Iterator[Figures]:
         """The figures of each side, in order."""

@@ -60,6 +60,13 @@ def test_compact_keeps_its_own_ratio_unless_given_one_and_holds_fewer_blocks(ben
     assert quantised["memory_ratio"] < 0.5 and whole["memory_ratio"] >= 0.75
 
 
+def test_answers_are_evicted_as_they_grow_beside_a_cap_and_a_side_that_has_room(bench):
+    methods = "balanced,segment=128 balanced,max_entries=256 balanced,segment=128,when=needed"
+    flags = f"--prompt-tokens 490 --output-tokens 40 --requests 2 --methods {methods}"
+    _, growing, capped, needed = (side["achieved_ratio"] for side in bench("answers", flags))
+    assert growing == pytest.approx(0.75) and capped > 0.5 and needed == 0
+
+
 def test_each_side_prefills_each_document_once_however_often_it_is_run(bench):
     flags = "--prompt-tokens 96 --output-tokens 2 --requests 6 --documents 2 --clients 1"
     for side in bench("documents", flags) + bench("documents", flags):

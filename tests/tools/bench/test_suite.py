@@ -38,12 +38,13 @@ def test_each_server_starts_once_and_runs_every_part(suite, started, tmp_path):
 
     assert [start["backend"] for start in started] == ["probkv", None]
     found = measurements(tmp_path / "suite-probkv-stock.json")
-    assert {part for part, side in found if side == "stock"} == set(PARTS) and len(found) == 31
+    assert {part for part, side in found if side == "stock"} == set(PARTS) and len(found) == 35
     assert not any(each["shortfall"] for each in found.values())
     tenth = found["long", "balanced at ratio 0.9"]["figures"]
     assert tenth["achieved_ratio"] == pytest.approx(0.9, abs=0.015)
     compact, mildest = (found["long", side] for side in (COMPACT, "balanced at ratio 0.75"))
     assert compact["figures"]["memory_ratio"] < mildest["figures"]["memory_ratio"]
+    assert found["answers", "balanced at ratio 0.75"]["options"]["evict_generated"]
     cached = {key: each["figures"]["cached_share"] for key, each in found.items()}
     assert {part for (part, _), share in cached.items() if share} == {"documents"}
     assert cached["documents", "balanced at ratio 0.75"] == pytest.approx(256 / (256 + 32))
@@ -113,6 +114,13 @@ def test_only_the_block_that_bits_leaves_whole_is_excused(bits, evict_from, miss
     options = {"evict_at": -1, "bits": bits, "evict_from": evict_from}
     report = {"start": 64, "tokens": 1000, "ratio": 0.5, "options": options}
     assert bool(shortfall(Stream(1001, 0, [], [0], report), {"ratio": 0.5})) == missed
+
+
+@pytest.mark.parametrize(("point", "missed"), [(2048, False), (1024, True), (128, True)])
+def test_an_answer_must_have_been_evicted_up_to_its_last_border(point, missed):
+    options = {"evict_at": "question", "bits": None, "evict_generated": True, "segment": 1024}
+    report = {"start": 0, "tokens": point, "ratio": 0.5, "options": options}
+    assert bool(shortfall(Stream(256, 0, [], [0] * 2049, report), {"ratio": 0.5})) == missed
 
 
 @pytest.mark.parametrize(("point", "missed"), [(1000, False), (800, True)])

@@ -2,9 +2,15 @@
 
 from dataclasses import dataclass, replace
 from random import Random
-from statistics import median
 
-from probkv_vllm.options.schema import LEAST_CAP, QUESTION, QUESTION_TOKENS
+from probkv_vllm.options.reasons import ReasonCode
+from probkv_vllm.options.schema import (
+    AUTO_TAIL,
+    LEAST_CAP,
+    LEAST_EVICTED,
+    QUESTION,
+    QUESTION_TOKENS,
+)
 from probkv_vllm.tools.bench.driver import Driver, Side
 from probkv_vllm.tools.bench.timeline import Stream, Timeline
 from probkv_vllm.tools.bench.workload import Figures
@@ -18,6 +24,8 @@ RATIO_TOLERANCE = 0.01
 _SHORTEST_PROMPT = 2 * QUESTION_TOKENS
 # `compact` does not count the first block, which it leaves whole.
 _FIRST_BLOCK = 64
+# A rehearsal's answers would not reach the end of the server's own segment.
+_SHORT_SEGMENT, _SHORTEST_GROWTH = 128, _FIRST_BLOCK + LEAST_EVICTED + QUESTION_TOKENS
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,9 @@ class Part:
     max_entries: int = 0
     documents: int = 0
     document_tokens: int = 0
+    evict_generated: bool = False
+    segment: int = 0
+    """For answers, in place of the server's."""
 
     def __str__(self) -> str:
         sizes = f"{self.requests} × {self.prompt_tokens:,} / {self.output_tokens:,}, {self.clients}"
@@ -48,15 +59,17 @@ class Part:
             return max(round(size * scale), min(size, least))
 
         cap = shrunk(self.max_entries, LEAST_CAP)
+        segment = _SHORT_SEGMENT if self.evict_generated and scale < 1 else 0
         return replace(
             self,
             requests=shrunk(self.requests, 2),
             prompt_tokens=shrunk(self.prompt_tokens, _SHORTEST_PROMPT + _FIRST_BLOCK),
-            output_tokens=shrunk(self.output_tokens, max(cap, 2)),
+            output_tokens=shrunk(self.output_tokens, max(cap, 2, segment and _SHORTEST_GROWTH)),
             clients=shrunk(self.clients, 2),
             max_entries=cap,
             documents=shrunk(self.documents, 2),
             document_tokens=shrunk(self.document_tokens, _SHORTEST_PROMPT),
+            segment=segment,
         )
 
     def compressed_sides(self, methods: list[str]) -> list[Side]:
@@ -64,6 +77,9 @@ class Part:
         if self.max_entries:
             chosen += trials([f"{method},max_entries={self.max_entries}" for method in methods], [])
         sides = [Side(str(trial), trial.options) for trial in chosen]
+        if self.evict_generated:
+            segment = {"segment": self.segment} if self.segment else {}
+            return [side.evicting_answers(**segment) for side in sides]
         return [
             side.evicting_at(self.document_tokens) if self.documents else side for side in sides
         ]
@@ -71,6 +87,7 @@ class Part:
     def warm_up(self, driver: Driver, side: Side) -> None:
         """One request that is long enough to be evicted."""
         tokens = self.document_tokens + self.prompt_tokens + self.max_entries
+        tokens += _SHORTEST_GROWTH if self.evict_generated else 0
         driver.run(side.cold(), [driver.text(tokens, "warm-up")], min(self.output_tokens, 2))
 
     def run(self, driver: Driver, side: Side) -> Timeline:
@@ -90,6 +107,7 @@ PARTS = {
     "chat": Part(384, 1024, 128, clients=128, ratios=(0.75,)),
     "long": Part(64, 8192, 1024, clients=64, ratios=(0.75, 0.9)),
     "reasoning": Part(128, 256, 2048, clients=128, max_entries=512),
+    "answers": Part(128, 256, 8192, clients=128, ratios=(0.75,), evict_generated=True),
     "documents": Part(256, 32, 64, clients=64, ratios=(0.75,), documents=8, document_tokens=16_384),
     "first-token-1k": Part(5, 1024, 1, clients=1, ratios=(0.75,)),
     "first-token-8k": Part(5, 8192, 1, clients=1, ratios=(0.75,)),
@@ -109,7 +127,7 @@ def figures_of(run: Timeline) -> Figures:
         "output_tokens_per_second": run.output_tokens_per_second,
         "first_token_seconds": run.first_token_seconds,
         "token_seconds": run.token_seconds,
-        "longest_pause_seconds": median(stream.longest_pause for stream in run.streams),
+        "longest_pause_seconds": run.longest_pause_seconds,
         "cached_share": run.cached_share,
         "preemptions": run.growth("preemptions"),
         **run.compression,
@@ -122,6 +140,8 @@ def shortfall(stream: Stream, options: Json) -> str | None:
     A report's own ratio is of the tokens that were covered, which may be only some of them.
     """
     report = stream.report or {}
+    if report.get("reason_code") == ReasonCode.ENOUGH_MEMORY:
+        return None
     evicted = report["ratio"] * (report["tokens"] - report["start"])
     # With `bits`, the first block stays whole, and is no part of a ratio or a cap.
     spared = report["options"]["bits"] and not report["options"]["evict_from"]
@@ -133,6 +153,10 @@ def shortfall(stream: Stream, options: Json) -> str | None:
     point = options.get("evict_at", stream.prompt_tokens - 1)
     if report["options"]["evict_at"] == QUESTION:
         point = max(report["tokens"], point - _SHORTEST_PROMPT)
+    if report["options"].get("evict_generated"):
+        segment, ends = report["options"]["segment"], (0, len(stream.tokens) - 1)
+        first, last = ((stream.prompt_tokens + n - AUTO_TAIL) // segment * segment for n in ends)
+        point = max(point, last) if last > first else point
     point -= whole
     # A short last segment keeps all that is protected in it.
     protected = report["options"]["keep_last"] if report.get("evictions", 1) > 1 else 0
