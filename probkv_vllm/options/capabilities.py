@@ -33,6 +33,10 @@ class Capabilities:
     other_groups: tuple[OtherGroup, ...] = ()
     checkpoint_blocks: int = 0
     """Their windows and states at one border, which a request may keep in order to go back."""
+    resumes: bool = True
+    """Without prefix caching, those layers can go back only to a request's start."""
+    resends_media: bool = True
+    """A worker may read an image in shared memory only once."""
     draft_tokens: int = 0
     """The slots that speculation takes past a request's end."""
     max_model_len: int = _UNLIMITED

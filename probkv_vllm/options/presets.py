@@ -19,7 +19,7 @@ class Preset:
     evict_at: int | str = -1
     """With probes, if nobody names a point."""
     evict_generated: bool = False
-    """Under a ratio in segments, if nobody says."""
+    """If nobody says, and a border costs only its own segment."""
     must_free_blocks: bool = False
     """Or else nothing is evicted. The presets for studying eviction go ahead all the same."""
     fallbacks: tuple[str, ...] = ()

@@ -110,7 +110,8 @@ def _filled(preset: Preset, named: Overrides, server: Settings) -> Options:
         values |= preset.under_cap | {"evict_to": named["max_entries"] * 3 // 4}
     if (values | named).get("evict_at") == QUESTION and (values | named).get("segment"):
         values |= WHOLE_TAIL
-    if "ratio" in named:  # A budget is divided anew at each border, which prefills all again.
+    # Otherwise each border could prefill everything again: a budget is divided anew there.
+    if "ratio" in named and not named.get("keep_roles") and server.engine.resumes:
         values["evict_generated"] = PRESETS[named.get("preset", "balanced")].evict_generated
     values |= named | (WHOLE_TAIL if named.get("evict_at") == AUTO else {})
     if values["keep_last"] == THE_WINDOW:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from probkv_vllm.options import FIELD, Ask, OptionError, ServerOptions
 from probkv_vllm.options.errors import CannotRunError, DoesNotFitError
-from probkv_vllm.options.reasons import Reason
+from probkv_vllm.options.reasons import Reason, ReasonCode
 from probkv_vllm.options.schema import MAX_GENERATED_WINDOW
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.plan import Plan
@@ -16,6 +16,10 @@ from probkv_vllm.proposals import Reads
 MAX_REPORTED_ENTRIES = 1_000_000
 # Numbers in one layer's keys that take about as much scratch memory as one entry of `global` scope.
 _KEY_NUMBERS_PER_ENTRY = 8
+_READ_ONCE = Reason(
+    ReasonCode.UNSUITED_OPTION,
+    "evict_generated was left out, as the prompt's media are in shared memory.",
+)
 
 
 def most_key_columns(geometry: Geometry, server: ServerOptions) -> int:
@@ -51,6 +55,9 @@ class Admission:
 
     def admit(self, ask: Ask, tokens: int, max_tokens: int, choices: int = 1) -> Ask:
         """The server's default steps aside, and so does a request whose protection is too large."""
+        if ask.media and ask.options.evict_generated and not self.server.engine.resends_media:
+            options = ask.options.model_copy(update={"evict_generated": False})
+            ask = ask.model_copy(update={"options": options, "notes": (*ask.notes, _READ_ONCE)})
         try:
             stages = self.stages(ask, tokens, max_tokens)
             if stages.last.evictions:

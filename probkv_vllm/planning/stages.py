@@ -46,6 +46,7 @@ class Stages:
     def at(self, length: int) -> Plan:
         if length < self.change_after(self.prompt_tokens):
             return self.first
+        length = min(length, self._last_change)
         later = plan(self._as_a_prompt(length), length, 1, self.geometry, self.engine)
         if later.point <= self.first.point:
             return self.first
@@ -59,7 +60,12 @@ class Stages:
         borders = max(length - AUTO_TAIL, 0) // options.segment + 1
         is_short = length < options.min_prompt_tokens
         change = options.min_prompt_tokens if is_short else borders * options.segment + AUTO_TAIL
-        return change if change <= self.longest else NEVER
+        return change if change <= self._last_change else NEVER
+
+    @property
+    def _last_change(self) -> int:
+        """At the latest. Past the segments that the server's tables hold, the text stays whole."""
+        return min(self.longest, self.engine.most_segments * self.ask.options.segment + AUTO_TAIL)
 
     @property
     def listed_entries(self) -> int:
@@ -70,6 +76,8 @@ class Stages:
     def peak_blocks(self) -> int:
         """The most that it holds at once, in all cache groups."""
         others = self.engine.other_blocks(self.longest)
+        if self.change_after(self.prompt_tokens) != NEVER:
+            others += self.engine.checkpoint_blocks
         if self.last is self.first:
             return self.first.peak_blocks(self.longest) + others
         start, *later = changes = self._changes
@@ -81,7 +89,7 @@ class Stages:
             peaks.append(self._bound_when_divided_anew())
         elif later:  # The chain only grows, so of the others the last but one holds the most.
             peaks.append(self.at(later[-1] - 1).peak_blocks(later[-1] - 1))
-        return max(peaks) + others + self.engine.checkpoint_blocks
+        return max(peaks) + others
 
     def _bound_when_divided_anew(self) -> int:
         """An earlier chain may have had its protected entries beside the budget, and rounded up."""
@@ -99,8 +107,8 @@ class Stages:
 
     @cached_property
     def _changes(self) -> list[int]:
-        first = self.change_after(self.prompt_tokens)
-        return [first, *range(self.change_after(first), self.longest + 1, self.ask.options.segment)]
+        first, segment = self.change_after(self.prompt_tokens), self.ask.options.segment
+        return [first, *range(self.change_after(first), self._last_change + 1, segment)]
 
     def _as_a_prompt(self, length: int) -> Ask:
         options, roles = self.ask.options, self.ask.role_spans

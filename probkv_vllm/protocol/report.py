@@ -37,7 +37,7 @@ class Report(BaseModel):
     )
     evictions: int = 0
     reused: bool | None = Field(
-        default=False, description="Whether every arena came from earlier requests."
+        default=False, description="Whether all of the prompt's arenas came from earlier requests."
     )
     reused_tokens: int | None = Field(
         default=0, description="The prompt tokens that came from earlier requests' arenas."

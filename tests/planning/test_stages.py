@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from probkv_vllm.options import OptionError, ServerOptions
 from probkv_vllm.options.ask import Instruction
+from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.planning.admission import Admission
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.planners import plan
@@ -68,6 +69,7 @@ def test_the_peak_covers_every_stage(options, point, tokens, answer):
 
 def test_keep_roles_protects_the_assistants_own_answer():
     options = {"preset": "compact", "segment": 256, "keep_roles": ["assistant"]}
+    options |= {"evict_generated": True}
     assert [each.keep for each in stages_of(options, 100, 1000).last.evictions][1:] == [256, 256]
 
 
@@ -78,6 +80,28 @@ def test_an_answer_is_admitted_on_its_compressed_peak():
         admission.admit(ask({"preset": "compact", "evict_generated": False}), 100, 8000)
 
 
+def on(**engine):
+    return SERVER.on(Capabilities(**engine))
+
+
+def test_an_answer_stays_whole_past_the_segments_that_the_server_takes():
+    admission = Admission(on(most_segments=5), GEOMETRY, 10**6)
+    asked = admission.admit(ask({"preset": "compact", "segment": 256}), 100, 8000)
+    stages = admission.stages(asked, 100, 8000)
+    assert (stages.last.point, stages.change_after(1536)) == (1280, NEVER)
+    assert stages.peak_blocks() == stages.last.peak_blocks(8099)
+
+
+def test_compact_leaves_the_answer_where_each_border_would_prefill_it_all():
+    assert not on(resumes=False).ask("compact").options.evict_generated
+
+
+def test_media_in_shared_memory_are_sent_once():
+    asked = ask("compact").model_copy(update={"media": ((5, 45),)})
+    admitted = Admission(on(resends_media=False), GEOMETRY, 10**6).admit(asked, 600, 8000)
+    assert not admitted.options.evict_generated and "shared memory" in admitted.notes[0].text
+
+
 @pytest.mark.parametrize(
     ("default", "own", "expected"),
     [
@@ -86,6 +110,7 @@ def test_an_answer_is_admitted_on_its_compressed_peak():
         (None, {"preset": "compact", "budget": 500}, False),
         (None, {"preset": "compact", "max_entries": 500}, False),
         (None, {"preset": "compact", "segment": 0}, False),
+        (None, {"preset": "compact", "keep_roles": ["user"]}, False),
         (None, {"ratio": 0.75}, False),
         (None, {"ratio": 0.75, "preset": "documents"}, False),
         ({"preset": "compact", "evict_generated": False}, "compact", False),

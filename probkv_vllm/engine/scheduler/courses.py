@@ -27,6 +27,8 @@ _ROOM = Reason(ReasonCode.ENOUGH_MEMORY, "The server had memory to spare.")
 _SHARED = Reason(
     ReasonCode.SHARED_PREFIX, "Sharing the prompt's start takes less memory than evicting it."
 )
+# The waiting requests that count when sharing is weighed.
+_NEXT_IN_LINE = 64
 
 
 @dataclass(eq=False)
@@ -66,6 +68,7 @@ class Courses(dict[str, Course]):
         self._scheduler, self._blocks = scheduler, scheduler.blocks
         self._pressure, self._weighed_in = Pressure(scheduler.blocks, scheduler.others), -1
         self._prefilling: list[Request] = []
+        self._verdicts: dict[tuple[int | bytes, ...], bool] = {}
 
     def add(self, request: Request, stages: Stages) -> None:
         if self._pressure.is_short:  # The load may have fallen since it was last weighed.
@@ -88,6 +91,7 @@ class Courses(dict[str, Course]):
             self._prefilling.append(plain)
 
     def begin_step(self) -> None:
+        self._verdicts.clear()
         running = [each for each in self._prefilling if each.status == RequestStatus.RUNNING]
         self._prefilling = [each for each in running if each.is_prefill_chunk]
         for request in running:
@@ -97,7 +101,8 @@ class Courses(dict[str, Course]):
     def _doubt_those_sharing(self, plain: Request) -> None:
         for state in self._blocks.compressed.values():
             course = self[state.request.request_id]
-            if state.request.status == RequestStatus.RUNNING and course.may_share:
+            may_go_back = course.stages.engine.resends_media or not course.stages.ask.media
+            if state.request.status == RequestStatus.RUNNING and course.may_share and may_go_back:
                 course.is_in_doubt |= shares_too_much(self._prompt(course), plain.block_hashes)
 
     def headroom(self, newcomer: Request) -> int:
@@ -137,10 +142,19 @@ class Courses(dict[str, Course]):
         self._pressure.weigh(scheduler.running, [*islice(scheduler.waiting, places)])
 
     def _costs_memory(self, course: Course) -> bool:
-        own, hashes = self._prompt(course), self._blocks.plain_hashes
+        """A step may come upon thousands that share a prefix, so they share one verdict."""
+        own = self._prompt(course)
+        kind = own.plan.point, *own.hashes[own.break_even :][:1]
+        if kind not in self._verdicts:
+            self._verdicts[kind] = self._weigh_sharing(course, own)
+        return self._verdicts[kind]
+
+    def _weigh_sharing(self, course: Course, own: Prompt) -> bool:
+        running, hashes = self._scheduler.running, self._blocks.plain_hashes
+        oldest = islice(self._scheduler.requests.values(), len(running) + _NEXT_IN_LINE)
         near = [
             request
-            for request in self._scheduler.requests.values()
+            for request in dict.fromkeys((*running, *oldest))
             if request is not course.request and shares_too_much(own, hashes(request))
         ]
         if not near:

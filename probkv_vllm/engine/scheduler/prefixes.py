@@ -7,8 +7,9 @@ those that part inside a segment packs its own copy of all of that segment.
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 from probkv_vllm.planning.plan import Plan
 
@@ -19,9 +20,17 @@ Hashes = list[bytes]
 _JUNCTIONS = 4
 
 
-class Prompt(NamedTuple):
+@dataclass(frozen=True)
+class Prompt:
     hashes: Hashes
     plan: Plan
+
+    @cached_property
+    def break_even(self) -> int:
+        """The block from which the evicted range takes as much room plain as all of it packed."""
+        plan, size = self.plan, self.plan.geometry.block_size
+        arenas = plan.evictions[len(plan.evictions) - 1].held_blocks
+        return max(plan.point // size - arenas, plan.start // size)
 
 
 def common_blocks(one: Hashes, other: Hashes) -> int:
@@ -36,9 +45,7 @@ def repeated_blocks(prompts: Iterable[Hashes]) -> int:
 
 def shares_too_much(own: Prompt, other: Hashes) -> bool:
     """Whether its arenas would outweigh all that they cover beside what the two have in common."""
-    plan, size = own.plan, own.plan.geometry.block_size
-    arenas = plan.evictions[len(plan.evictions) - 1].held_blocks
-    index = max(plan.point // size - arenas, plan.start // size)
+    index = own.break_even
     return index < min(len(own.hashes), len(other)) and own.hashes[index] == other[index]
 
 

@@ -61,6 +61,7 @@ def announce(scheduler: Any) -> tuple[Geometry, Capabilities]:
 
 def _capabilities(scheduler: Any, geometry: Geometry) -> Capabilities:
     others, model = scheduler.others, scheduler.blocks.params
+    media = scheduler.vllm_config.model_config.multimodal_config
     limits = capabilities_of(scheduler.vllm_config, geometry, others.alignment)
     return replace(
         limits,
@@ -71,6 +72,8 @@ def _capabilities(scheduler: Any, geometry: Geometry) -> Capabilities:
         window_groups=len(others.windows),
         other_groups=others.sizes,
         checkpoint_blocks=others.checkpoint_blocks,
+        resumes=scheduler.blocks.enable_caching or not others.exist,
+        resends_media=not media or media.mm_processor_cache_type != "shm",
         draft_tokens=scheduler.num_spec_tokens + scheduler.num_lookahead_tokens,
         max_model_len=scheduler.max_model_len,
         encoder_tokens=min(

@@ -1,9 +1,11 @@
 """Under a default, shared prefixes take no more blocks than they would plain."""
 
 from random import Random
+from unittest.mock import Mock
 
 import pytest
 
+from probkv_vllm.engine.scheduler import courses
 from tests.engine.scheduler.simulation import assert_ended_well
 from tests.engine.scheduler.worker import BLOCK
 from tests.support.models import random_tokens
@@ -69,6 +71,16 @@ def test_a_document_that_a_plain_request_holds_is_not_packed_beside_it(start):
     client = engine.add([*document, 2], 5)
     engine.drain()
     assert (client.report["reason_code"], client.computed) == ("shared_prefix", 5)
+
+
+def test_a_burst_is_weighed_once_a_step(start, monkeypatch):
+    engine, weighed = start(600, 1, chunk=1024, default=DEFAULT), Mock(wraps=courses.costs_memory)
+    monkeypatch.setattr(courses, "costs_memory", weighed)
+    document = few_shot(0)
+    for seed in range(100):
+        engine.add(document + random_tokens(9, seed), 2)
+    engine.step()
+    assert (weighed.call_count, len(engine.scheduler.blocks.compressed)) == (1, 100)
 
 
 def surpluses(start, seed, default, options=None):

@@ -63,13 +63,13 @@ class Values(Task):
 
     def samples(self, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
         for index in count():
-            text = self._longest(tokenizer, f"{type(self).__name__} {self.length} {seed} {index}")
+            text = self.longest(tokenizer, f"{type(self).__name__} {self.length} {seed} {index}")
             roles = zip(cycle(("user", "assistant")), text.turns)
             history = [{"role": role, "content": turn} for role, turn in roles]
             ask = partial(Question, text.context, stop=self.stop, history=history)
             yield Sample(index, [ask(f.question, [f.value], f.opening) for f in text.facts])
 
-    def _longest(self, tokenizer: Tokenizer, seed: str) -> Text:
+    def longest(self, tokenizer: Tokenizer, seed: str) -> Text:
         def written(padding: int, facts: int = self.questions) -> Text:
             return self.text(Random(seed), facts, padding)
 
