@@ -49,6 +49,11 @@ def main() -> None:
     for cap in CAPS:
         for preset in ("recent", "balanced"):
             sides[f"{preset} at {cap}"] = {"preset": preset, "max_entries": cap}
+        sides[f"uniform at {cap}"] = {
+            "proposal": "uniform",
+            "keep_prompt": True,
+            "max_entries": cap,
+        }
     args = new_parser(__doc__).parse_args()
     with connect(args, "bfloat16", 512, len(SUBJECTS)) as client:
         for name, compression in sides.items():

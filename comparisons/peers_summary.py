@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from comparisons.peers import EMULATED, EMULATED_FULL, RESULTS, Result
+from comparisons.plots import save_figure
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.quality import intervals
 from probkv_vllm.tools.quality.intervals import Estimate, Observation
@@ -137,9 +137,7 @@ def plot(sides: Sequence[Summary], model: str, path: Path) -> None:
     taken = [mark.get_window_extent().padded(2) for mark in marks]
     for name, share, estimate, colour, _ in points:
         taken.append(_label(axes, name, (share, estimate.value), colour, taken))
-    # Text stays text, which keeps the file small, and a fixed salt keeps it the same.
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "probkv"}):
-        figure.savefig(path, dpi=130, metadata={"Date": None})
+    save_figure(figure, path)
 
 
 def _label(axes: Axes, name: str, at: tuple[float, float], colour: str, taken: list[Bbox]) -> Bbox:

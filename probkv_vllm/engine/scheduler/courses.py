@@ -3,7 +3,7 @@
 That happens when it is admitted, which it is again after a preemption, and as each stage ends.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -68,7 +68,7 @@ class Courses(dict[str, Course]):
         self._scheduler, self._blocks = scheduler, scheduler.blocks
         self._pressure, self._weighed_in = Pressure(scheduler.blocks, scheduler.others), -1
         self._prefilling: list[Request] = []
-        self._verdicts: dict[tuple[int | bytes, ...], bool] = {}
+        self._verdicts: dict[Hashable, bool] = {}
 
     def add(self, request: Request, stages: Stages) -> None:
         if self._pressure.is_short:  # The load may have fallen since it was last weighed.

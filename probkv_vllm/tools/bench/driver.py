@@ -2,9 +2,10 @@
 
 import asyncio
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import repeat
 from random import Random
 from time import perf_counter
 from uuid import uuid4
@@ -82,10 +83,13 @@ class Driver:
         output_tokens: int,
         clients: int = 1,
         scrape_every: float | None = None,
+        delays: Sequence[float] = (),
     ) -> Timeline:
-        """Each client sends the next prompt as soon as its last one is answered."""
+        """Each client takes the next prompt as soon as its last one is answered, and sends it
+        after that prompt's delay, if it has one."""
+        unsent = zip(prompts, delays or repeat(0.0), strict=False)
         try:
-            return asyncio.run(self._run(side, prompts, output_tokens, clients, scrape_every))
+            return asyncio.run(self._run(side, unsent, output_tokens, clients, scrape_every))
         except* aiohttp.ClientError as errors:
             kind = type(errors.exceptions[0]).__name__
             raise CommandError(f"no answer from {self._client.url} ({kind}).") from None
@@ -95,15 +99,16 @@ class Driver:
     async def _run(
         self,
         side: Side,
-        prompts: Sequence[list[int]],
+        unsent: Iterator[tuple[list[int], float]],
         output_tokens: int,
         clients: int,
         scrape_every: float | None,
     ) -> Timeline:
-        unsent, timeline = iter(prompts), Timeline([], [])
+        timeline = Timeline([], [])
 
         async def send() -> None:
-            for prompt in unsent:
+            for prompt, delay in unsent:
+                await asyncio.sleep(delay)
                 timeline.streams.append(await self._stream(http, side, prompt, output_tokens))
 
         async with aiohttp.ClientSession(
