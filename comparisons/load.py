@@ -18,12 +18,13 @@ from probkv_vllm.tools.bench.timeline import Stream, Timeline
 DEFAULT = {"preset": "compact", "when": "needed"}
 PLAIN, ALWAYS = Side("plain"), Side("always", {"when": "always"})
 NEEDED = Side("needed", stock=True)
+SIDES = PLAIN, NEEDED, ALWAYS
 PROMPT_TOKENS, OUTPUT_TOKENS = (1300, 2300), 256
 # Of the longest requests, as many as the pool holds plain. It holds five of the average one.
 POOL = 4
 CLIENTS = 20
 # The pause before each request of the wave, in what one request takes alone.
-WAVE = [0.0] + [1.2] * 2 + [0.5] * 3 + [0.15] * 14 + [1.2] * 8
+WAVE = [0.0] + [1.2] * 3 + [0.15] * 10 + [2.0] * 7
 
 
 def prompts(driver: Driver, part: str, count: int) -> list[list[int]]:
@@ -58,17 +59,19 @@ def low(driver: Driver) -> float:
 
 
 def high(driver: Driver) -> None:
+    """Each side runs twice, and the second round is in the reverse order."""
     print("Four times the pool:")
-    texts = prompts(driver, "high", 2 * CLIENTS)
-    for side in (PLAIN, NEEDED, ALWAYS):
-        print(describe(side.name, driver.run(side, texts, OUTPUT_TOKENS, CLIENTS)), flush=True)
+    texts = prompts(driver, "high", 3 * CLIENTS // 2)
+    for side in (*SIDES, *reversed(SIDES)):
+        run = driver.run(side.cold(), texts, OUTPUT_TOKENS, CLIENTS)
+        print(describe(side.name, run), flush=True)
 
 
 def wave(driver: Driver, alone: float) -> dict[str, Timeline]:
     print("Rising and falling:")
     texts, delays = prompts(driver, "wave", len(WAVE)), [alone * at for at in accumulate(WAVE)]
     runs = {}
-    for side in (PLAIN, NEEDED, ALWAYS):
+    for side in SIDES:
         runs[side.name] = driver.run(side, texts, OUTPUT_TOKENS, len(texts), 1, delays)
         print(describe(side.name, runs[side.name]), flush=True)
     return runs
@@ -78,7 +81,8 @@ def plot(runs: Mapping[str, Timeline], path: Path) -> None:
     titles = ["Requests under way", "The pool's use", "Seconds to the first token"]
     figure, (load, pool, wait) = figures.panels(titles, sharex=True)
     for index, (name, run) in enumerate(runs.items()):
-        start, color = run.scrapes[0].time, figures.line_style(index, name)["color"]
+        style = figures.line_style(index, name)
+        start, color = run.scrapes[0].time, style["color"]
         times = [scrape.time - start for scrape in run.scrapes]
         spans = [(each.sent - start, each.arrivals[-1] - start) for each in run.streams]
         load.plot(times, [sum(a <= at < b for a, b in spans) for at in times], c=color, label=name)
@@ -86,13 +90,14 @@ def plot(runs: Mapping[str, Timeline], path: Path) -> None:
         wait.scatter(
             [sent for sent, _ in spans],
             [each.first_token_seconds for each in run.streams],
+            marker=style["marker"],
             edgecolors=color,
             facecolors=[color if is_compressed(each) else "none" for each in run.streams],
         )
-    wait.set_yscale("log")
+    load.locator_params(integer=True)
     for axes in (load, pool, wait):
         axes.set_xlabel("seconds")
-    title = "A load that rises and falls. A filled dot is a compressed request."
+    title = "A load that rises and falls. A filled mark is a compressed request."
     save_figure(figures.finish(figure, title), path)
 
 
