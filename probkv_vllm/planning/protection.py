@@ -37,11 +37,13 @@ def fitted(ask: Ask, budget: int, by_message: int) -> Options | None:
     named, most = named_ends(ask), ask.options.max_protected
     if by_message > most * budget or by_message + named > budget:
         return None
-    room, shrunk = max(int((budget - by_message) * most) - named, 0), {}
-    for name in ask.shrinkable:
-        shrunk[name] = min(getattr(ask.options, name), room)
-        room -= shrunk[name]
-    return ask.options.model_copy(update=shrunk)
+    first, last, free = ask.options.keep_first, ask.options.keep_last, budget - by_message
+    share = int(free * most)
+    if "keep_first" in ask.shrinkable:  # Attention sinks, which even a named `keep_last` needs.
+        first = min(first, share, free - named)
+    if "keep_last" in ask.shrinkable:
+        last = min(last, max(share - first, 0))
+    return ask.options.model_copy(update={"keep_first": first, "keep_last": last})
 
 
 def named_ends(ask: Ask) -> int:

@@ -37,9 +37,10 @@ def test_eviction_covers_all_but_the_last_token():
         ({"budget": 100, "preset": "recent"}, 4, 32),
         ({"budget": 20}, 4, 6),
         ({"budget": 5}, 2, 0),
-        ({"budget": 20, "keep_last": 18}, 0, 18),
+        ({"budget": 20, "keep_last": 18}, 2, 18),
         ({"budget": 20, "preset": "topk_snapkv"}, 0, 20),
         ({"budget": 200, "preset": "topk_snapkv", "window": 100}, 0, 100),
+        ({"max_entries": 256, "proposal": "uniform", "keep_last": 128}, 4, 128),
     ],
 )
 def test_a_presets_protection_shrinks_to_the_budget(value, first, last):
