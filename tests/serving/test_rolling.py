@@ -1,11 +1,10 @@
 """Evicting again and again under `max_entries`, and under memory pressure."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
 
 from tests.support import replay
 from tests.support.models import random_tokens
+from tests.support.servers import all_at_once
 
 CAPPED = {"preset": "recent", "max_entries": 96, "evict_to": 60, "report": "entries"}
 
@@ -53,20 +52,20 @@ def test_request_that_stays_under_its_cap_says_so(server):
 
 
 def test_answers_survive_preemption(operator_server):
-    """Each starts small and grows, until together they overflow the pool's 128 blocks."""
+    """The answers are twice as long as admission expects, so they overflow the pool's 128 blocks
+    in whatever order they arrive. By priority, the compressed ones are preempted first."""
     server = operator_server
-    prompts = [random_tokens(100, seed=50 + number) for number in range(16)]
+    prompts = [random_tokens(100, seed=50 + number) for number in range(9)]
     rolling = {"max_entries": 128, "evict_to": 64, "evict_at": -1, "report": "entries"}
     kinds = [False, {"ratio": 0.5, "evict_at": -1, "report": "entries"}, rolling]
     before = server.metric("vllm:num_preemptions_total")
-    with ThreadPoolExecutor(16) as clients:
-        answers = list(
-            clients.map(lambda i: server.generate(prompts[i], kinds[i % 3], 180), range(16))
-        )
+    answers = all_at_once(
+        9, lambda i: server.generate(prompts[i], kinds[i % 3], 540, priority=i % 3)
+    )
     assert server.metric("vllm:num_preemptions_total") > before
     assert server.usage_when_idle() == 0
     for number, (prompt, answer) in enumerate(zip(prompts, answers, strict=True)):
         reports = None
         if number % 3 == 2:
-            reports = replay.every_eviction(server, prompt, answer, rolling, [128, 192, 256])
+            reports = replay.every_eviction(server, prompt, answer, rolling, range(128, 640, 64))
         replay.assert_matches(server.model, prompt, answer, reports)
