@@ -1,4 +1,4 @@
-"""Requests that are compressed only when memory is short."""
+"""Short memory: requests that are compressed only then, and room for the answers."""
 
 from itertools import groupby
 
@@ -88,3 +88,14 @@ def test_a_load_that_rises_and_falls_switches_once_each_way(start, depth):
     outcomes = [applied for applied, _ in groupby(each.report["applied"] for each in clients)]
     assert outcomes == [False, True, False]
     assert engine.events["preemption"] == 0
+
+
+@pytest.mark.parametrize(("options", "is_preempted"), [(ALWAYS, False), (False, True)])
+def test_compressed_requests_wait_for_room_for_their_answers(start, depth, options, is_preempted):
+    """Either way the pool holds all the prompts, but not all the answers."""
+    engine = start(170, depth)
+    for seed in range(5):
+        add(engine, seed, 240, 520, options)
+    engine.drain()
+    assert_ended_well(engine)
+    assert (engine.events["preemption"] > 0) == is_preempted
