@@ -6,6 +6,9 @@ import os
 from collections.abc import Callable
 from importlib.metadata import entry_points
 from pathlib import Path
+from types import ModuleType
+
+from wrapt import register_post_import_hook
 
 from probkv_vllm.seams import UnsupportedVllm, check_version
 
@@ -35,12 +38,24 @@ def detect() -> str | None:
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
     elif not os.environ.get("CUDA_VISIBLE_DEVICES", "").strip():
         os.environ.pop("CUDA_VISIBLE_DEVICES", None)
+    _offer_offloading()
     return PLATFORM
 
 
 def interpreting() -> bool:
     """Whether to run vLLM's GPU model runner, in Triton's interpreter."""
     return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+@functools.cache
+def _offer_offloading() -> None:
+    """In every process, as the scheduler too asks what the platform's runtime can do."""
+
+    def register(module: ModuleType) -> None:
+        runtime = f"{__name__}.offloading", "Runtime"
+        module.DeviceRuntimeFactory.register(module.PlatformEnum.CPU, *runtime)
+
+    register_post_import_hook(register, "vllm.v1.kv_offload.cpu.platforms.factory")
 
 
 def _other_probes() -> list[Callable[[], str | None]]:

@@ -7,6 +7,7 @@ from vllm import envs
 from vllm.config import VllmConfig
 from vllm.platforms import current_platform
 
+from probkv_vllm.engine import connectors
 from probkv_vllm.engine.names import BACKEND, SCHEDULERS
 from probkv_vllm.planning.geometry import POSITION_BITS
 
@@ -34,7 +35,6 @@ def refuse(features: Mapping[str, object]) -> None:
 def check_config(config: VllmConfig) -> None:
     """What only the model's layers reveal is refused when they are built."""
     model, parallel, cache = config.model_config, config.parallel_config, config.cache_config
-    connector = config.kv_transfer_config and config.kv_transfer_config.kv_connector
     scheduler = config.scheduler_config.scheduler_cls
     if model.is_attention_free or cache.sliding_window:
         raise ValueError(NOTHING_TO_COMPRESS)
@@ -50,7 +50,7 @@ def check_config(config: VllmConfig) -> None:
             "fault tolerance": parallel.enable_fault_tolerance,
             "elastic expert parallelism": parallel.enable_elastic_ep,
             **_speculation(config),
-            "KV connectors and KV offloading": connector or cache.kv_offloading_size,
+            **connectors.unsupported(config),
             **_cache_type(cache.cache_dtype, model.dtype),
             "--kv-cache-dtype-skip-layers": cache.kv_cache_dtype_skip_layers,
             "--prefix-match-unit": cache.prefix_match_unit,

@@ -48,6 +48,11 @@ class Plan:
         pairs = zip(self.evictions, other.evictions, strict=False) if self.chained else ()
         return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
 
+    def held_after(self, done: int) -> list[Eviction]:
+        """The evictions whose arenas a request holds after so many."""
+        first = 0 if self.chained else max(done - 1, 0)
+        return [self.evictions[number] for number in range(first, done)]
+
     def skipped_for(self, reason: Reason) -> "Plan":
         return Plan(self.geometry, self.options, self.prompt_tokens, skipped=reason)
 

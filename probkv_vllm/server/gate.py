@@ -26,6 +26,7 @@ from probkv_vllm.server.engines import smallest_engine
 from probkv_vllm.server.instruction import instruction
 from probkv_vllm.server.media import media_in, spans_of
 from probkv_vllm.server.metrics import metrics
+from probkv_vllm.server.transfers import Transfers
 
 logger = init_logger("vllm.probkv")
 
@@ -42,6 +43,7 @@ class Gate:
         self.enabled = is_selected(config)
         if self.enabled:
             self._instruction = instruction(tokenizer)
+            self._transfers = Transfers(config)
             metrics()  # They show from the start, at zero.
         elif isinstance(config.additional_config, dict) and "probkv" in config.additional_config:
             logger.warning("--additional-config probkv has no effect: %s", NEEDS_FLAG)
@@ -136,6 +138,7 @@ class Gate:
         with self.refusals():
             if not self.enabled:
                 return self.ask(value), None
+            self._transfers.check(params)
             if frontend.ASK in extra:
                 raise OptionError(f"{frontend.ASK} is internal to probkv; send {FIELD} instead.")
             ask = self.server.ask(value, preset, params.prompt_logprobs is not None, admit)

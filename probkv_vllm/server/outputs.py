@@ -33,8 +33,8 @@ def deliver(state: Any, completion: CompletionOutput) -> None:
 def read_gauges(stats: Any) -> None:
     """Takes ours off the scheduler's statistics, before vLLM's loggers look for a connector's."""
     if stats and frontend.GAUGES in (stats.kv_connector_stats or ()):
-        metrics().set_gauges(stats.kv_connector_stats[frontend.GAUGES])
-        stats.kv_connector_stats = None
+        metrics().set_gauges(stats.kv_connector_stats.pop(frontend.GAUGES))
+        stats.kv_connector_stats = stats.kv_connector_stats or None
 
 
 def merge(kept: list[CompletionOutput], added: list[CompletionOutput]) -> None:

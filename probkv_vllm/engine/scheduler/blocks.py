@@ -12,10 +12,11 @@ from vllm.v1.request import Request, RequestStatus
 
 from probkv_vllm.engine.config import server_options
 from probkv_vllm.engine.scheduler.keys import CacheKeys, Digests
-from probkv_vllm.engine.scheduler.request import CompressedRequest
+from probkv_vllm.engine.scheduler.request import CompressedRequest, Load
 from probkv_vllm.engine.scheduler.scoring import ScoringBudget
 from probkv_vllm.engine.scheduler.sharing import ArenaBlocks, ArenaCache
 from probkv_vllm.planning.evictions import Eviction
+from probkv_vllm.planning.geometry import ceil_div
 from probkv_vllm.planning.plan import Plan
 from probkv_vllm.proposals import Reads
 
@@ -81,7 +82,7 @@ class ArenaManager(FullAttentionManager):
         """The blocks and tokens of the longest hit in arenas and their tail, if there is one."""
         plan, size = state.plan, self.block_size
         state.hit, state.done = self._find_arenas(state, most_tokens)
-        head = self._cached(state.request, 0, plan.start) if state.hit else []
+        head = self.cached_head(state) if state.hit else []
         if not state.hit or len(head) < plan.start // size:
             state.hit, state.done = [], 0
             return None
@@ -92,6 +93,26 @@ class ArenaManager(FullAttentionManager):
         blocks = [*head, *hole, *self._cached(state.request, point, most_tokens)]
         return blocks, max(len(blocks) * size, point)
 
+    def cached_head(self, state: CompressedRequest) -> list[KVCacheBlock]:
+        """The blocks before its first arena, if the pool has all of them."""
+        head = self._cached(state.request, 0, state.plan.start)
+        return head if len(head) == state.plan.start // self.block_size else []
+
+    def in_pool(self, state: CompressedRequest, done: int) -> list[ArenaBlocks]:
+        """The leading ones of the arenas that it would hold after so many evictions."""
+        first = 0 if state.plan.chained else max(done - 1, 0)
+        found = map(self.arenas.find, islice(state.attachable(first), done - first))
+        return [arena for arena in takewhile(bool, found) if arena]
+
+    def expect(self, state: CompressedRequest, load: Load) -> list[KVCacheBlock]:
+        """In place of its last look-up. Returns the start of its table, as far as that is local."""
+        state.hit, state.done = self.in_pool(state, load.done), load.done
+        head = self.cached_head(state)
+        if not state.hit or len(head) < state.plan.start // self.block_size:
+            return head
+        point = state.plan.held_after(load.done)[len(state.hit) - 1].point
+        return head + [self._null_block] * (point // self.block_size - len(head))
+
     def _cached(self, request: Request, first: int, end: int) -> list[KVCacheBlock]:
         """The blocks from the one that holds position `first`, up to a miss."""
         hashes = request.block_hashes[first // self.block_size : end // self.block_size]
@@ -100,11 +121,11 @@ class ArenaManager(FullAttentionManager):
 
     def _find_arenas(self, state: CompressedRequest, tokens: int) -> tuple[list[ArenaBlocks], int]:
         """The arenas to start from, and the evictions that they stand for."""
-        keys = islice(state.attachable(), state.plan.evictions.up_to(tokens))
+        most = state.plan.evictions.up_to(tokens)
         if state.plan.chained:
-            chain = [arena for arena in takewhile(bool, map(self.arenas.find, keys)) if arena]
+            chain = self.in_pool(state, most)
             return chain, len(chain)
-        for done, key in reversed(list(enumerate(keys, 1))):
+        for done, key in reversed(list(enumerate(islice(state.attachable(), most), 1))):
             if arena := self.arenas.find(key):
                 return [arena], done
         return [], 0
@@ -125,8 +146,11 @@ class ArenaManager(FullAttentionManager):
         paged = super().get_num_blocks_to_allocate(
             request_id, num_tokens, new_computed_blocks, *args, **kwargs
         )
-        promised = sum(map(self.growth, self._chaining)) if apply_admission_cap else 0
         state = self.compressed.get(request_id)
+        if apply_admission_cap and self.req_to_blocks.get(request_id):
+            # It was admitted before its load. To wait for more room now could be to wait for ever.
+            return self.growth(state) if state else paged
+        promised = sum(map(self.growth, self._chaining)) if apply_admission_cap else 0
         if state is None:
             return paged + promised
         packed = [block for arena in state.hit for block in arena.blocks]
@@ -135,15 +159,25 @@ class ArenaManager(FullAttentionManager):
             found = (*new_computed_blocks, *packed)
             held = sum(block.ref_cnt > 0 and not block.is_null for block in found)
             return state.plan.peak_blocks(num_tokens, state.done) - held + promised + self.headroom
+        if state.load:
+            hole = self._hole(state)
+            paged -= len(range(max(hole.start, len(new_computed_blocks)), hole.stop))
+            paged += sum(
+                each.blocks for each in state.plan.held_after(state.done)[len(state.hit) :]
+            )
         return paged + self._get_num_evictable_blocks(packed) + state.blocks_to_reserve(num_tokens)
+
+    def _hole(self, state: CompressedRequest) -> range:
+        """The places in its table for which its arenas stand."""
+        last, size = state.plan.evictions.get(state.done - 1), self.block_size
+        return range(state.plan.start // size, last.point // size) if last else range(0)
 
     def growth(self, state: CompressedRequest, tokens: int = 0) -> int:
         """What a request will yet take from the pool on its way to `tokens`, or to those it has."""
         plan, request = state.plan, state.request
         last = plan.evictions.get(state.done - 1)
-        hole = last.point // self.block_size - plan.start // self.block_size if last else 0
-        held = len(self.req_to_blocks[request.request_id]) - hole + len(state.reserved)
-        held += last.held_blocks if last else 0
+        held = len(self.req_to_blocks[request.request_id]) - len(self._hole(state))
+        held += len(state.reserved) + (last.held_blocks if last else 0)
         return max(plan.peak_blocks(tokens or request.num_tokens, state.done) - held, 0)
 
     def add_local_computed_blocks(
@@ -159,6 +193,38 @@ class ArenaManager(FullAttentionManager):
             state.arenas, state.hit = state.hit, []
             for arena in state.arenas:
                 self.arenas.hold(arena)
+
+    def allocate_external_computed_blocks(self, request_id: str, *args: Any, **kwargs: Any) -> None:
+        state = self.compressed.get(request_id)
+        if not (state and (load := state.load)):
+            return super().allocate_external_computed_blocks(request_id, *args, **kwargs)
+        table, hole = self.req_to_blocks[request_id], self._hole(state)
+        new = range(len(table), ceil_div(load.tokens, self.block_size))
+        load.places = [index for index in new if index not in hole]
+        blocks = iter(self.block_pool.get_new_blocks(len(load.places)))
+        table += (self._null_block if index in hole else next(blocks) for index in new)
+        for eviction, summary in zip(self._loading(state), load.summaries, strict=True):
+            arena = self._add_arena(
+                state, eviction, self.block_pool.get_new_blocks(eviction.blocks)
+            )
+            arena.summary, arena.lasting = summary, True
+            load.arenas.append(arena)
+            if key := state.key_of(eviction):
+                self.arenas.lead(key, request_id)
+
+    def end_load(self, state: CompressedRequest, has_arrived: bool) -> None:
+        """Others have waited for its arenas, and find them only now."""
+        arenas = state.load.arenas if state.load else []
+        for eviction, arena in zip(self._loading(state), arenas, strict=False):
+            self.arenas.resign(key := state.key_of(eviction), state.request.request_id)
+            if key and has_arrived:
+                self.arenas.add(key, arena)
+        if has_arrived:
+            state.load = None
+
+    def _loading(self, state: CompressedRequest) -> list[Eviction]:
+        count = len(state.load.summaries) if state.load else 0
+        return state.plan.held_after(state.done)[-count:] if count else []
 
     def allocate_new_blocks(
         self, request_id: str, num_tokens: int, num_tokens_main_model: int
@@ -188,18 +254,22 @@ class ArenaManager(FullAttentionManager):
         if not eviction.chained:
             self._release_arenas(state)
 
-        saved = last - eviction.first // size - eviction.blocks
-        lasting = eviction.number in state.plan.lasting
-        arena = ArenaBlocks(state.reserved[: eviction.blocks], saved, lasting)
-        state.arenas.append(arena)
+        arena = self._add_arena(state, eviction, state.reserved[: eviction.blocks])
         state.reserved, state.done = [], eviction.number + 1
-        self.arenas.saved_blocks += saved
         self.scoring.release(request_id)
         self._share_last_arena(state)
         self.lead(state)
-        if lasting or state.plan.rolls:
+        if arena.lasting or state.plan.rolls:
             self.block_pool.deprioritize_blocks(each for each in reversed(own) if each.block_hash)
         return table
+
+    def _add_arena(
+        self, state: CompressedRequest, eviction: Eviction, blocks: list[KVCacheBlock]
+    ) -> ArenaBlocks:
+        saved = eviction.point // self.block_size - eviction.first // self.block_size - len(blocks)
+        state.arenas.append(ArenaBlocks(blocks, saved, eviction.number in state.plan.lasting))
+        self.arenas.saved_blocks += saved
+        return state.arenas[-1]
 
     def keep_checkpoint(self, state: CompressedRequest, blocks: list[KVCacheBlock]) -> None:
         """In place of the last one, unless it would take more than the arenas have saved."""
@@ -222,7 +292,8 @@ class ArenaManager(FullAttentionManager):
             self._chaining.discard(state)
 
     def _share_last_arena(self, state: CompressedRequest) -> None:
-        if state.arenas and (key := state.key_of(state.plan.evictions[state.done - 1])):
+        is_written = state.arenas and not state.load
+        if is_written and (key := state.key_of(state.plan.evictions[state.done - 1])):
             self.arenas.add(key, state.arenas[-1])
 
     def _release_arenas(self, state: CompressedRequest) -> None:
@@ -242,6 +313,7 @@ class ArenaManager(FullAttentionManager):
         head = blocks[: state.plan.start // self.block_size] if state.arenas else blocks
         self.block_pool.free_blocks(reversed(blocks[len(head) :]))
         self.block_pool.free_blocks(state.checkpoint)
+        self.end_load(state, has_arrived=False)
         self._release_arenas(state)
         self.arenas.resign(state.leads, request_id)
         self.scoring.release(request_id)

@@ -68,16 +68,19 @@ class Chunks:
 
     def _may_attach(self, state: CompressedRequest) -> bool:
         """Listing a hit's entries for the report costs about as much as evicting as many."""
-        if not state.hit or not state.plan.lists_entries(state.plan.evictions[state.done - 1]):
+        hit = state.hit or (() if state.request.status == RequestStatus.RUNNING else state.arenas)
+        if not hit or not state.plan.lists_entries(state.plan.evictions[state.done - 1]):
             return True
-        listed = sum(len(arena.blocks) for arena in state.hit) * self.blocks.block_size
+        listed = sum(len(arena.blocks) for arena in hit) * self.blocks.block_size
         return self.budget.may_evict(state.request, listed, 0)
 
     def follows(self, state: CompressedRequest, first: int) -> bool:
         """Whether to wait for another request's arenas, from this number on, instead of computing
         the same ones. The search goes on from `state.follows`, so a long wait stays cheap."""
-        is_running = state.request.status == RequestStatus.RUNNING
-        state.follows = None if is_running else self.next_coming(state, first)
+        has_begun = (
+            state.request.status == RequestStatus.RUNNING or state.request.num_computed_tokens
+        )
+        state.follows = None if has_begun else self.next_coming(state, first)
         return state.follows is not None
 
     def next_coming(self, state: CompressedRequest, first: int) -> int | None:

@@ -44,6 +44,8 @@ class Course:
     """Why it runs plain all the same."""
     is_in_doubt: bool = field(default=False, init=False)
     """Another request has come to hold its prefix."""
+    is_handed_off: bool = field(default=False, init=False)
+    """Between a prefiller and a decoder, which must choose alike. So it is never excused."""
 
     @property
     def limit(self) -> int:
@@ -58,6 +60,7 @@ class Course:
     def may_share(self) -> bool:
         """Only the default gives way, and never a cap. Prompt logprobs can use no cached block."""
         is_free = self.stages.ask.by_default and self.request.prefix_cache_hit_limit is None
+        is_free &= not self.is_handed_off
         return is_free and bool(self.plan.evictions) and not self.plan.rolls
 
 
@@ -100,9 +103,11 @@ class Courses(dict[str, Course]):
 
     def _doubt_those_sharing(self, plain: Request) -> None:
         for state in self._blocks.compressed.values():
+            if state.request.status != RequestStatus.RUNNING:
+                continue
             course = self[state.request.request_id]
             may_go_back = course.stages.engine.resends_media or not course.stages.ask.media
-            if state.request.status == RequestStatus.RUNNING and course.may_share and may_go_back:
+            if course.may_share and may_go_back:
                 course.is_in_doubt |= shares_too_much(self._prompt(course), plain.block_hashes)
 
     def headroom(self, newcomer: Request) -> int:
@@ -122,7 +127,9 @@ class Courses(dict[str, Course]):
         request, stages = course.request, course.stages
         if stages.engine.plain_blocks(request.num_tokens) >= self._blocks.block_pool.num_gpu_blocks:
             return None
-        if stages.ask.options.when == NEEDED and not self._is_needed(request):
+        if stages.ask.options.when == NEEDED and not (
+            course.is_handed_off or self._is_needed(request)
+        ):
             return _ROOM
         return _SHARED if course.may_share and self._costs_memory(course) else None
 

@@ -65,7 +65,21 @@ class OtherGroups:
 
     def blocks_at(self, tokens: int) -> int:
         """What a request holds in them while it decodes at this length."""
-        return sum(len(_needed(manager, tokens)) for manager in self._managers)
+        return sum(self.counts_at(tokens))
+
+    def counts_at(self, tokens: int) -> list[int]:
+        return [len(_needed(manager, tokens)) for manager in self._managers]
+
+    def cached_at(self, request: Request, point: int) -> list[KVCacheBlock]:
+        """Those blocks, group after group, if all are cached."""
+        return self._at(self.find(request, point)[0], point)
+
+    def held_at(self, request: Request, point: int) -> list[KVCacheBlock]:
+        return self._at([each.req_to_blocks[request.request_id] for each in self._managers], point)
+
+    def _at(self, tables: list[list[KVCacheBlock]], point: int) -> list[KVCacheBlock]:
+        pairs = zip(self._managers, tables, strict=False)
+        return [table[index] for manager, table in pairs for index in _needed(manager, point)]
 
     def find(self, request: Request, tokens: int) -> tuple[list[list[KVCacheBlock]], int]:
         """Their blocks for a hit of this length. Or if that comes back shorter, none is longer."""

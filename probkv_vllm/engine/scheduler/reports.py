@@ -60,7 +60,8 @@ class _Progress:
 
 
 @dataclass(frozen=True)
-class _Ticket:
+class Ticket:
+    request_id: str
     progress: _Progress
     plan: Plan
     eviction: Eviction
@@ -75,7 +76,7 @@ def _at_first(plan: Plan) -> dict[str, Any] | None:
 class ReportTracker:
     def __init__(self) -> None:
         self._requests: dict[str, _Progress] = {}
-        self._awaited: dict[int, _Ticket] = {}
+        self._awaited: dict[int, Ticket] = {}
         self._tickets = count()
 
     def add(self, request_id: str, preset: str, plan: Plan) -> None:
@@ -103,16 +104,18 @@ class ReportTracker:
         """`arenas` are all that the request holds after `eviction`."""
         ticket = next(self._tickets)
         progress = self._requests[request_id]
-        self._awaited[ticket] = _Ticket(progress, progress.plan, eviction, [*arenas], attached)
+        self._awaited[ticket] = Ticket(
+            request_id, progress, progress.plan, eviction, [*arenas], attached
+        )
         return ticket
 
-    def answer(self, ticket: int, packed: ArenaSummary) -> None:
+    def answer(self, ticket: int, packed: ArenaSummary) -> Ticket:
         awaited = self._awaited.pop(ticket)
         progress, eviction = awaited.progress, awaited.eviction
         # The arena may serve others, even if this request has gone.
         awaited.arenas[-1].summary = replace(packed, entries=None)
         if awaited.plan is not progress.plan:
-            return
+            return awaited
         progress.count(eviction, packed, awaited.attached)
         if eviction.number in progress.plan.reportable:
             summaries = [arena.summary for arena in awaited.arenas if arena.summary]
@@ -123,6 +126,17 @@ class ReportTracker:
                 progress.reused,
                 progress.reused_tokens,
             )
+        return awaited
+
+    def reuse(self, request_id: str) -> tuple[bool, int]:
+        progress = self._requests[request_id]
+        return progress.reused, progress.reused_tokens
+
+    def take_over(self, request_id: str, eviction: Eviction, reuse: tuple[bool, int]) -> None:
+        """A prefiller has done the evictions up to this one, and counted them in its metrics."""
+        progress = self._requests[request_id]
+        progress.reused, progress.reused_tokens = reuse
+        progress.evicted_itself, progress.reached = not progress.reused, eviction.point
 
     def deliver(self, output: EngineCoreOutput) -> None:
         progress = self._requests.get(output.request_id)
@@ -130,5 +144,7 @@ class ReportTracker:
             update = frontend.Update(
                 report=progress.unsent, preset=progress.preset, evictions=progress.evictions
             )
-            output.kv_transfer_params = {frontend.UPDATE: update}
+            output.kv_transfer_params = (output.kv_transfer_params or {}) | {
+                frontend.UPDATE: update
+            }
             progress.unsent, progress.evictions = None, []

@@ -10,6 +10,27 @@ from probkv_vllm.engine.scheduler.keys import CacheKeys
 from probkv_vllm.engine.scheduler.sharing import ArenaBlocks
 from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.planning.plan import Plan
+from probkv_vllm.protocol.answers import ArenaSummary
+
+
+@dataclass(kw_only=True)
+class Load:
+    """What a connector brings into the pool, so that a request can go on after `tokens`."""
+
+    source: object
+    tokens: int
+    done: int
+    """The evictions that the request will then have behind it."""
+    summaries: list[ArenaSummary]
+    """Of the arenas that the pool lacks, which are the last."""
+    is_optional: bool = False
+    """If it fails, its tokens are computed, whatever `kv_load_failure_policy` says."""
+    reuse: tuple[bool, int] | None = None
+    """From a server that evicted for this very request: its `reused` and `reused_tokens`."""
+    arenas: list[ArenaBlocks] = field(default_factory=list)
+    """Their room, once the request is admitted."""
+    places: list[int] = field(default_factory=list)
+    """The new blocks in its table, from then on."""
 
 
 @dataclass(eq=False)
@@ -33,6 +54,8 @@ class CompressedRequest:
     """The leading blocks that it found in a cache."""
     checkpoint: list[KVCacheBlock] = field(default_factory=list)
     """The other groups' blocks at its last border, to which its next stage will go back."""
+    load: Load | None = None
+    """From its look-up until all of it has arrived."""
 
     @property
     def upcoming(self) -> Eviction | None:

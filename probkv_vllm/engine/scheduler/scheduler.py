@@ -9,13 +9,14 @@ from vllm.v1.core.sched import async_scheduler, scheduler
 from vllm.v1.core.sched.output import SchedulerOutput
 from vllm.v1.engine import EngineCoreOutputs
 from vllm.v1.outputs import ModelRunnerOutput
-from vllm.v1.request import Request
+from vllm.v1.request import Request, RequestStatus
 
 from probkv_vllm import seams
 from probkv_vllm.engine.config import tokens_in_a_step
 from probkv_vllm.engine.scheduler.blocks import ArenaManager
 from probkv_vllm.engine.scheduler.budget import StepBudget
 from probkv_vllm.engine.scheduler.chunks import Chunks
+from probkv_vllm.engine.scheduler.connectors.adapting import adapt
 from probkv_vllm.engine.scheduler.courses import Course, Courses
 from probkv_vllm.engine.scheduler.others import OtherGroups
 from probkv_vllm.engine.scheduler.reports import ReportTracker
@@ -37,6 +38,9 @@ if TYPE_CHECKING:
 else:
     _Base = object
 
+Hit = tuple[KVCacheBlocks, int, int, bool]
+"""As vLLM describes one: its blocks, its tokens, and two things that concern recurrent layers."""
+
 
 class EvictingScheduler(_Base):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -52,7 +56,8 @@ class EvictingScheduler(_Base):
         self._budget = StepBudget(tokens_in_a_step(self.vllm_config))
         self._chunks = Chunks(self.blocks, self._budget, self.others.alignment, self._limit)
         self._rewinds = Rewinds(self, self._chunks)
-        self._reports = ReportTracker()
+        self.reports = ReportTracker()
+        self._adapters = adapt(self)
 
     def add_request(self, request: Request) -> None:
         extra_args = request.sampling_params and request.sampling_params.extra_args
@@ -60,7 +65,7 @@ class EvictingScheduler(_Base):
         if extra_args and frontend.ASK in extra_args and request.request_id not in self.requests:
             sizes = request.num_prompt_tokens, request.max_tokens
             stages = self._staged(extra_args[frontend.ASK], *sizes)
-            self._reports.add(request.request_id, stages.ask.preset, stages.first)
+            self.reports.add(request.request_id, stages.ask.preset, stages.first)
             self.courses.add(request, stages)
         super().add_request(request)
 
@@ -80,7 +85,7 @@ class EvictingScheduler(_Base):
 
     def _choose(self, course: Course) -> Plan:
         planned = self.courses.choose(course)
-        self._reports.change_plan(course.request.request_id, planned)
+        self.reports.change_plan(course.request.request_id, planned)
         return planned
 
     def _limit(self, request: Request) -> int:
@@ -94,32 +99,77 @@ class EvictingScheduler(_Base):
 
     def _get_local_prefix_cache_hit(
         self, request: Request, max_cache_hit_length: int | None = None
-    ) -> tuple[KVCacheBlocks, int, int, bool]:
+    ) -> Hit:
         """vLLM is about to admit the request, if it fits."""
-        state = self.blocks.compressed.get(request.request_id)
-        if state and state.follows is not None and self._chunks.follows(state, state.follows):
-            return super()._get_local_prefix_cache_hit(request, 0)
+        if state := self.blocks.compressed.get(request.request_id):
+            state.load = None
+            if state.follows is not None and self._chunks.follows(state, state.follows):
+                return super()._get_local_prefix_cache_hit(request, 0)
         course = self.courses.get(request.request_id)
-        if course and self.blocks.put_under(request, self._choose(course)):
-            self.blocks.headroom = self.courses.headroom(request)
-        return self.look_up(request, max_cache_hit_length)
+        if not (course and (state := self.blocks.put_under(request, self._choose(course)))):
+            return super()._get_local_prefix_cache_hit(request, max_cache_hit_length)
+        self.blocks.headroom = self.courses.headroom(request)
+        hit = self.look_up(request, max_cache_hit_length)
+        return self._before_a_load(state, hit[1]) or hit
 
-    def look_up(
-        self, request: Request, most_tokens: int | None = None
-    ) -> tuple[KVCacheBlocks, int, int, bool]:
-        """The longest hit under the request's plan, as vLLM describes one."""
+    def _before_a_load(self, state: CompressedRequest, reached: int) -> Hit | None:
+        """Asks the connectors for more than the pool has. If they have other arenas than the pool's
+        hit, returns what is left of that."""
+        may_load = self._adapters and not state.request.skip_reading_external_kv
+        if not may_load or self._chunks.follows(state, state.done):
+            return None
+        state.load = next(
+            filter(None, (each.offer(state, reached) for each in self._adapters)), None
+        )
+        if not state.load or (state.load.done == state.done and not state.load.summaries):
+            return None
+        table = self.blocks.expect(state, state.load)
+        _, *nothing = self.kv_cache_manager.empty_kv_cache_blocks.blocks
+        tokens = 0 if self.others.exist else len(table) * self.geometry.block_size
+        return KVCacheBlocks((table, *nothing)), tokens, 0, False
+
+    def _update_waiting_for_remote_kv(self, request: Request) -> None:
+        """Its load has ended. If that failed, vLLM frees the blocks of a request that has none."""
+        state = self.blocks.compressed.get(request.request_id)
+        if state and request.request_id in self.failed_recving_kv_req_ids:
+            request.num_computed_tokens, request.has_failed_kv_load = 0, True
+        elif state and state.load:
+            if state.load.reuse:
+                last = state.plan.evictions[state.done - 1]
+                self.reports.take_over(request.request_id, last, state.load.reuse)
+            self.blocks.end_load(state, has_arrived=True)
+        super()._update_waiting_for_remote_kv(request)
+
+    def _handle_blocked_waiting_request(self, request: Request) -> bool:
+        """One whose load has failed goes back among those that hold nothing. Where it is, it could
+        wait for the blocks of the requests behind it."""
+        was_loading = request.status == RequestStatus.WAITING_FOR_REMOTE_KVS
+        is_ready = super()._handle_blocked_waiting_request(request)
+        return is_ready and not (was_loading and not request.num_computed_tokens)
+
+    def _handle_failed_recving(self, failed_req_ids: set[str]) -> set[str]:
+        states = filter(None, map(self.blocks.compressed.get, failed_req_ids))
+        optional = [each.request for each in states if each.load and each.load.is_optional]
+        self.failed_recving_kv_req_ids |= {r.request_id for r in optional if not r.is_finished()}
+        return super()._handle_failed_recving(failed_req_ids - {r.request_id for r in optional})
+
+    def look_up(self, request: Request, most_tokens: int | None = None) -> Hit:
+        """The longest hit under the request's plan that all groups have."""
         state = self.blocks.compressed.get(request.request_id)
         if state is None:
-            return super()._get_local_prefix_cache_hit(request, most_tokens)
+            return self._paged_hit(request, most_tokens)
         most = reach = request.get_max_cache_hit_length(most_tokens)
         while packed := self.blocks.find_packed(state, reach):
             blocks, tokens = packed
             others, reach = self.others.find(request, tokens)
             if reach == tokens:
                 return KVCacheBlocks((blocks, *others)), tokens, 0, False
-        return super()._get_local_prefix_cache_hit(
-            request, min(most, state.plan.evictions[0].computed_from)
-        )
+        return self._paged_hit(request, min(most, state.plan.evictions[0].computed_from))
+
+    def _paged_hit(self, request: Request, most_tokens: int | None) -> Hit:
+        """Beside a connector, vLLM's own look-up counts on it for the states that are missing."""
+        blocks, tokens, junction = self.kv_cache_manager.get_computed_blocks(request, most_tokens)
+        return blocks, tokens, junction, False
 
     def _clip_prefill_chunk_end(
         self, request: Request, num_computed_tokens: int, num_new_tokens: int
@@ -205,7 +255,7 @@ class EvictingScheduler(_Base):
         return Attach(
             eviction,
             [(arena.block_ids, arena.summary) for arena in state.arenas if arena.summary],
-            self._reports.ticket(state.request.request_id, eviction, state.arenas, attached=True),
+            self.reports.ticket(state.request.request_id, eviction, state.arenas, attached=True),
             state.plan.lists_entries(eviction),
         )
 
@@ -228,7 +278,7 @@ class EvictingScheduler(_Base):
             eviction,
             tail,
             state.arenas[-1].block_ids,
-            self._reports.ticket(request.request_id, eviction, state.arenas, attached=False),
+            self.reports.ticket(request.request_id, eviction, state.arenas, attached=False),
             planned.lists_entries(eviction),
             replay,
         )
@@ -244,13 +294,17 @@ class EvictingScheduler(_Base):
         self, scheduler_output: SchedulerOutput, model_runner_output: ModelRunnerOutput
     ) -> dict[int, EngineCoreOutputs]:
         for ticket, packed in answers_of(model_runner_output).items():
-            self._reports.answer(ticket, packed)
+            answered = self.reports.answer(ticket, packed)
+            state = self.blocks.compressed.get(answered.request_id)
+            if state and state.plan is answered.plan:
+                for adapter in self._adapters:
+                    adapter.keep(state, answered.eviction, answered.arenas)
         clients = super().update_from_output(scheduler_output, model_runner_output)
         for outputs in clients.values():
             for output in outputs.outputs:
-                self._reports.deliver(output)
+                self.reports.deliver(output)
                 if output.finished:
-                    self._reports.remove(output.request_id)
+                    self.reports.remove(output.request_id)
                     self.courses.pop(output.request_id, None)
         return clients
 
@@ -261,13 +315,13 @@ class EvictingScheduler(_Base):
                 self.blocks.arenas.saved_blocks,
             )
             gauges = frontend.Gauges(engine=engine, blocks_saved=saved)
-            stats.kv_connector_stats = {frontend.GAUGES: gauges}
+            stats.kv_connector_stats = (stats.kv_connector_stats or {}) | {frontend.GAUGES: gauges}
         return stats
 
     def finish_requests(self, *args: Any, **kwargs: Any) -> list[Request]:
         aborted = super().finish_requests(*args, **kwargs)
         for request in aborted:
-            self._reports.remove(request.request_id)
+            self.reports.remove(request.request_id)
             self._budget.forget(request.request_id)
             self._rewinds.forget(request)
             self.courses.pop(request.request_id, None)

@@ -45,7 +45,8 @@ class ScoringBudget:
         name, lane = request.request_id, _Lane.of(request, eviction, columns)
         running = request.status == RequestStatus.RUNNING
         was_kept = self._kept_waiting.pop(name, None)
-        if not (running or was_kept) and lane in self._kept_waiting.values():
+        is_new = not (running or was_kept or request.num_computed_tokens)  # Or a load has begun it.
+        if is_new and lane in self._kept_waiting.values():
             return range(0)
         if chunk.stop <= eviction.scored_from or name in self._booked:
             return chunk

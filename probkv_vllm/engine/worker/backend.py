@@ -63,10 +63,6 @@ class ProbKVBackend(AttentionBackend):
     def supports_mm_prefix(cls) -> bool:
         return True
 
-    @classmethod
-    def supports_kv_connector(cls) -> bool:
-        return False
-
 
 class Attention(AttentionImpl):
     def __init__(

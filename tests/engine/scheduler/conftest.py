@@ -3,6 +3,7 @@ import copy
 import pytest
 from vllm import EngineArgs
 
+from tests.engine.scheduler.copies import transfer_config
 from tests.engine.scheduler.simulation import Engine
 
 
@@ -20,15 +21,24 @@ def start(tiny_llama):
     base.cache_config.kv_cache_layout = "BLHNC"
 
     def start(
-        blocks, depth, chunk=256, policy="fcfs", caching=True, model="", default=None, **settings
+        blocks,
+        depth,
+        chunk=256,
+        policy="fcfs",
+        caching=True,
+        model="",
+        default=None,
+        copies=(),
+        **settings,
     ):
         config = copy.copy(base)
+        config.kv_transfer_config = transfer_config(copies)
         config.cache_config = copy.copy(base.cache_config)
         config.cache_config.enable_prefix_caching = caching
         scheduling = config.scheduler_config = copy.copy(base.scheduler_config)
         scheduling.async_scheduling, scheduling.policy = depth > 1, policy
         scheduling.max_num_batched_tokens = scheduling.max_num_scheduled_tokens = chunk
         vars(scheduling).update(settings)
-        return Engine(config, blocks, depth, model, default)
+        return Engine(config, blocks, depth, model, default, copies)
 
     return start

@@ -31,6 +31,7 @@ from probkv_vllm.options.ask import Instruction
 from probkv_vllm.planning.admission import Admission
 from probkv_vllm.planning.evictions import Evictions
 from probkv_vllm.protocol import frontend
+from tests.engine.scheduler.copies import Copies
 from tests.engine.scheduler.worker import BLOCK, Client, Worker
 
 OPERATOR = {"presets": {"automatic": {"ratio": 0.75, "segment": 16}}}
@@ -66,9 +67,9 @@ def _speculate(config, with_a_model):
 
 
 class Engine:
-    def __init__(self, config, blocks, depth, model="", default=None):
+    def __init__(self, config, blocks, depth, model="", default=None, copies=()):
         """`depth` steps may be in flight: 1, or 2 for async scheduling. `model` may name window,
-        recurrent, ngram or eagle, and images or unbroken images."""
+        recurrent, ngram or eagle, and images or unbroken images. `copies` are connectors."""
         cache = config.cache_config
         cache.num_gpu_blocks_override = cache.num_gpu_blocks = blocks + 1
         self.pool_blocks, self.depth, self.unbroken = blocks, depth, "unbroken" in model
@@ -89,7 +90,7 @@ class Engine:
         groups = self.scheduler.kv_cache_config.kv_cache_groups
         self.worker = Worker(groups, self.clients, self.view_of, self.unbroken)
         self.in_flight, self.events, self.idle_steps = deque(), self.worker.events, 0
-        self._hashed = []
+        self._hashed, self.copies = [], Copies(self, copies)
         self.pool.cache_full_blocks = partial(self._note_hashes, self.pool.cache_full_blocks)
 
     def _scheduler(self, config, layers):
@@ -99,6 +100,7 @@ class Engine:
         caches, _ = plan_kv_cache(config, [layers], [2**30], groups)
         caches.num_blocks = self.pool_blocks + 1
         block_size, hash_block_size = kv_cache_utils.resolve_kv_cache_block_sizes(caches, config)
+        caches.hash_block_size = hash_block_size
         kv_cache_utils.init_none_hash(sha256)
         return (AsyncScheduler if self.depth > 1 else Scheduler)(
             config, caches, StructuredOutputManager(config), block_size, hash_block_size
@@ -122,6 +124,8 @@ class Engine:
             extra, stages = {frontend.ASK: ask.model_dump_json()}, admission.stages(ask, *sizes)
         else:
             admission.admit_plain(*sizes)
+        if transfer := fields.pop("kv_transfer_params", None):
+            extra = (extra or {}) | {"kv_transfer_params": transfer}
         plain = self.geometry.paged_blocks(0, tokens) + server.engine.other_blocks(tokens)
         request = Request(
             fields.pop("request_id", str(len(self.clients))),
@@ -153,9 +157,10 @@ class Engine:
         making room: by a preemption, in the encoder, or for a segment."""
         step = self.scheduler.schedule()
         self._count_stalls(step)
-        self.in_flight.append((step, self.worker.execute(step)))
+        self.in_flight.append((step, self.copies.around(self.worker.execute, step)))
         self._check_what_was_hashed(step)
         busy = any(each.total_num_scheduled_tokens for each, _ in self.in_flight)
+        busy |= self.copies.are_busy
         while len(self.in_flight) >= self.depth:
             for outputs in self.scheduler.update_from_output(*self.in_flight.popleft()).values():
                 for output in outputs.outputs:
@@ -173,11 +178,15 @@ class Engine:
 
     def drain(self, each_step=lambda: None):
         for _ in range(20_000):
-            if not self.scheduler.has_unfinished_requests():
+            if not (self.scheduler.has_unfinished_requests() or self.copies.are_busy):
                 return
-            assert self.step(), "requests are waiting, and nothing runs"
+            assert self.step(), f"nothing runs, and these wait: {self._waiting()}"
             each_step()
         raise AssertionError("requests keep running, and never finish")
+
+    def _waiting(self):
+        queues = self.scheduler.kv_holding_waiting, self.scheduler.waiting
+        return [[(r.request_id, r.status.name, r.num_computed_tokens) for r in q] for q in queues]
 
     def preempt(self, request):
         """As when another request needs its blocks."""
@@ -237,18 +246,24 @@ class Engine:
     def _receive(self, output):
         client = self.clients[output.request_id]
         client.output += output.new_token_ids
-        if output.kv_transfer_params:
-            client.report = output.kv_transfer_params[frontend.UPDATE]["report"]
+        params = dict(output.kv_transfer_params or {})
+        if update := params.pop(frontend.UPDATE, None):
+            client.report = update["report"]
+        client.handed_off = params or None
         client.finished = output.finished
 
 
-def assert_ended_well(engine):
+def assert_holds_nothing(engine):
     assert engine.pool.get_num_free_blocks() == engine.pool_blocks
     manager = engine.scheduler.blocks
     assert not manager.compressed
     assert not manager.scoring
     assert not engine.scheduler.courses
     assert manager.arenas.saved_blocks == 0
+
+
+def assert_ended_well(engine):
+    assert_holds_nothing(engine)
     for client in engine.clients.values():
         if client.request.status != RequestStatus.FINISHED_ABORTED:
             assert client.finished

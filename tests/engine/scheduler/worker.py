@@ -32,6 +32,8 @@ class Client:
     output: list = field(default_factory=list)
     report: dict | None = None
     finished: bool = False
+    handed_off: dict | None = None
+    """The `kv_transfer_params` of its response."""
 
     @property
     def plan(self):
@@ -91,14 +93,28 @@ class Running:
     scored: int = 0
 
 
+class Memory(defaultdict):
+    """By block: its slots by offset, or else one meaning for the whole of an arena or a state."""
+
+    def __init__(self):
+        super().__init__(dict)
+        self.used = set()
+
+    def __getitem__(self, block):
+        self.used.add(block)
+        return super().__getitem__(block)
+
+    def __setitem__(self, block, contents):
+        self.used.add(block)
+        super().__setitem__(block, contents)
+
+
 class Worker:
     def __init__(self, groups, clients, view_of, unbroken):
         self.groups, self.clients, self.view_of, self.unbroken = groups, clients, view_of, unbroken
         self.preemptions = Counter()
         self.running, self.encoded, self.events = {}, set(), Counter()
-        # By block: its slots by offset, or else one meaning for the whole of an arena or a state.
-        self.memory = defaultdict(dict)
-        self.random = random.Random(0)
+        self.memory, self.random = Memory(), random.Random(0)
 
     def execute(self, step):
         self._update_requests(step)

@@ -1,0 +1,1 @@
+"""vLLM's KV connectors, beside requests whose blocks are not all plain."""
