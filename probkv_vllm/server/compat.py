@@ -15,11 +15,12 @@ from typing import Any
 from wrapt import patch_function_wrapper, register_post_import_hook
 
 from probkv_vllm import seams
-from probkv_vllm.engine.config import is_selected
+from probkv_vllm.engine.config import is_selected, server_options
 from probkv_vllm.server import conversation, conversions, outputs, serving
 from probkv_vllm.server.call import Call
 from probkv_vllm.server.engines import note_engine
 from probkv_vllm.server.gate import Gate
+from probkv_vllm.server.metrics import metrics
 from probkv_vllm.server.seams import SEAMS
 
 _OPENAI = "vllm.entrypoints.openai"
@@ -47,6 +48,7 @@ def install() -> None:
         f"{_OPENAI}.models.serving": _list_presets,
         "vllm.entrypoints.anthropic.serving": _serve_messages,
         "vllm.entrypoints.launchers.app": _extend_the_app,
+        "vllm.entrypoints.serve.middleware.authenticate": _ask_for_the_key,
     }.items():
         register_post_import_hook(partial(_apply, patch), module)
 
@@ -70,6 +72,8 @@ def _gate_every_request(module: ModuleType) -> None:
     def initialise(original: Any, self: Any, args: Any, kwargs: Any) -> None:
         original(*args, **kwargs)
         self.probkv_gate = Gate(self.vllm_config, self.renderer.tokenizer)
+        if self.probkv_gate.enabled:
+            metrics().expect_presets(server_options(self.vllm_config).presets)
 
     @_wrap(module.InputProcessor, "process_inputs")
     def process_inputs(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
@@ -241,10 +245,24 @@ def _extend_the_app(module: ModuleType) -> None:
 
     @_wrap(module, "register_api_routers")
     def register_api_routers(original: Any, _: Any, args: Any, kwargs: Any) -> None:
-        from probkv_vllm.server import openapi, routes, splicing
+        from probkv_vllm.server import liveness, openapi, routes, splicing
 
         _, app = _named(args, kwargs, "args", "app")
         routes.guard(app)
         openapi.extend(app)
         app.add_middleware(splicing.SpliceReports)
+        app.include_router(liveness.router)
         original(*args, **kwargs)
+
+
+def _ask_for_the_key(module: ModuleType) -> None:
+    """Retired when vLLM's API key covers every route that is not named as open."""
+
+    @_wrap(module.AuthenticationMiddleware, "__call__")
+    def authenticate(original: Any, self: Any, args: Any, kwargs: Any) -> Any:
+        from probkv_vllm.server import access
+
+        scope, receive, send = _named(args, kwargs, "scope", "receive", "send")
+        if access.is_refused(scope, self.verify_token):
+            return access.unauthorized()(scope, receive, send)
+        return original(*args, **kwargs)

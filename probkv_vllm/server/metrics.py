@@ -1,11 +1,13 @@
 """The `probkv:` metrics. They add up over several API servers."""
 
+from collections.abc import Iterable
 from functools import cache
 from itertools import product
 from typing import Any
 
 from prometheus_client import Counter, Gauge, Histogram
 
+from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.options.reasons import ReasonCode
 from probkv_vllm.options.schema import NEEDED
 from probkv_vllm.proposals import installed
@@ -32,6 +34,7 @@ class Metrics:
             ("preset", "outcome", "reason_code"),
         )
         self._outcomes.labels("balanced", "applied", "none")
+        self.expect_presets(PRESETS)
         self._needed = Counter(
             "probkv:when_needed",
             'Requests under when: "needed" that memory decided: left plain, or compressed.',
@@ -54,6 +57,11 @@ class Metrics:
         self._seconds = Histogram(
             "probkv:eviction_seconds", "The time of each eviction.", buckets=_SECONDS
         )
+
+    def expect_presets(self, presets: Iterable[str]) -> None:
+        """Prometheus sees no increase in a series that is born at 1, and one failure must alert."""
+        for preset in presets:
+            self._outcomes.labels(preset, "applied", ReasonCode.PROPOSAL_FAILED)
 
     def count_eviction(self, eviction: EvictionStats) -> None:
         self._evicted.inc(eviction["entries_evicted"])

@@ -14,7 +14,12 @@ SEAMS: Seams = {
         "vllm_config",
     ],
     "vllm.v1.engine.core_client:MPClient": ["_apply_ready_response(payload)", "vllm_config"],
-    "vllm.v1.engine.async_llm:AsyncLLM": ["generate(prompt, sampling_params)", "input_processor"],
+    "vllm.v1.engine.async_llm:AsyncLLM": [
+        "generate(prompt, sampling_params)",
+        "check_health_generate(timeout_s)",
+        "input_processor",
+    ],
+    "vllm.v1.engine.exceptions": ["EngineDeadError", "EngineSleepingError", "EngineUnhealthyError"],
     "vllm.renderers.base:BaseRenderer": [
         f"render_chat({_CHAT})",
         f"render_chat_async({_CHAT})",
@@ -62,4 +67,8 @@ SEAMS: Seams = {
         "_merge_inline_system",
     ],
     "vllm.entrypoints.launchers.app": ["register_api_routers(args, app)"],
+    "vllm.entrypoints.serve.middleware.authenticate:AuthenticationMiddleware": [
+        "__call__(scope, receive, send)",
+        "verify_token(headers)",
+    ],
 }

@@ -79,4 +79,5 @@ def test_without_the_flag_a_request_for_no_compression_is_served(plain_server, r
 def test_without_the_flag_nothing_else_shows(plain_server):
     assert "probkv:" not in get(plain_server, "/metrics").text
     assert "kv_compression" not in get(plain_server, "/openapi.json").text
+    assert get(plain_server, "/health_live").status_code == 404
     assert post(plain_server, model=f"{plain_server.model}:paper").status_code == 404
