@@ -20,9 +20,9 @@ COPY configs configs
 USER 2000:0
 
 EXPOSE 8000
-# The first start downloads the model and compiles kernels.
-HEALTHCHECK --start-period=30m --interval=15s --timeout=5s \
-    CMD ["curl", "--fail", "--silent", "--noproxy", "*", "http://127.0.0.1:8000/health"]
+# The first start downloads the model and compiles kernels. The route waits 120 s for the engine.
+HEALTHCHECK --start-period=30m --interval=15s --timeout=125s --retries=2 \
+    CMD ["curl", "--fail", "--silent", "--noproxy", "*", "http://127.0.0.1:8000/health_live"]
 
 # The flag goes last: beside --config, vLLM looks for a model only straight after `serve`.
 ENTRYPOINT ["sh", "-c", "exec vllm serve \"$@\" --attention-backend probkv", "probkv"]

@@ -7,9 +7,9 @@ services:
     command: ["--config", "configs/${CONFIG:-qwen3-4b}.yaml", "--shutdown-timeout", "120"]
     stop_grace_period: 140s
     environment:
-      # Passed on from the shell, where they are set.
+      # Passed on from the shell, if it is set.
       - HF_TOKEN
-      - VLLM_API_KEY
+      - VLLM_API_KEY=${VLLM_API_KEY:?set it, or anyone who reaches the port can generate}
     ports:
       # A published port goes around the host's firewall, so the default is loopback.
       - "${BIND:-127.0.0.1}:${PORT:-8000}:8000"

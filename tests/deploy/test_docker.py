@@ -8,7 +8,7 @@ from tests.deploy.project import dockerfile, run
 
 def compose(**variables):
     """The service, once Compose has checked the file against its schema and filled it in."""
-    env = dict.fromkeys(["BIND", "CONFIG", "GPUS", "PORT"]) | variables
+    env = dict.fromkeys(["BIND", "CONFIG", "GPUS", "PORT"]) | {"VLLM_API_KEY": "key"} | variables
     text = run("docker-compose", "-f", "deploy/compose.yaml", "config", "--format=json", env=env)
     return json.loads(text)["services"]["probkv"]
 
@@ -46,3 +46,13 @@ def test_compose_publishes_the_server_on_loopback(container):
     service = compose()
     (port,) = service["ports"]
     assert (port["host_ip"], port["target"]) == ("127.0.0.1", container(*service["command"]).port)
+
+
+def test_compose_gives_the_server_the_api_key():
+    assert compose(VLLM_API_KEY="secret")["environment"]["VLLM_API_KEY"] == "secret"
+
+
+@pytest.mark.parametrize("key", [None, ""])
+def test_compose_does_not_start_without_an_api_key(key):
+    with pytest.raises(AssertionError, match="VLLM_API_KEY is missing a value"):
+        compose(VLLM_API_KEY=key)

@@ -1,19 +1,24 @@
-import os
+import re
+import shutil
+from urllib.parse import parse_qs, urlsplit
 
 import kubernetes_validate
 import pytest
 import requests
 import yaml
 
+from probkv_vllm.server.liveness import LIVENESS
 from tests.deploy.project import ROOT, dockerfile, run
 
 KUBERNETES = ROOT / "deploy/kubernetes"
 VERSIONS = ("1.30", "1.37")
-BASE = {"Deployment", "PersistentVolumeClaim", "Service"}
+BASE = {"Deployment", "PodDisruptionBudget", "Service"}
 COMPONENTS = {
     "alerts": {"PrometheusRule"},
     "dashboard": {"ConfigMap"},
+    "no-spare-gpu": set(),
     "service-monitor": {"ServiceMonitor"},
+    "shared-cache": {"PersistentVolumeClaim"},
 }
 
 
@@ -48,16 +53,73 @@ def server_container(monitored):
     return spec
 
 
+@pytest.fixture
+def overlay(tmp_path):
+    """Builds a kustomization that lies beside the base."""
+
+    def overlay(text):
+        folder = shutil.copytree(KUBERNETES, tmp_path / "kubernetes") / "mine"
+        folder.mkdir()
+        (folder / "kustomization.yaml").write_text(text)
+        return build(folder)
+
+    return overlay
+
+
+def with_component(name):
+    return yaml.safe_dump({"resources": ["../base"], "components": [f"../components/{name}"]})
+
+
 def test_the_base_is_valid():
     assert build(KUBERNETES / "base").keys() == BASE
 
 
 @pytest.mark.parametrize("name", sorted(x.name for x in (KUBERNETES / "components").iterdir()))
-def test_each_component_is_valid_alone(name, tmp_path):
-    source = os.path.relpath(KUBERNETES, tmp_path)
-    overlay = {"resources": [f"{source}/base"], "components": [f"{source}/components/{name}"]}
-    (tmp_path / "kustomization.yaml").write_text(yaml.safe_dump(overlay))
-    assert build(tmp_path).keys() == BASE | COMPONENTS[name]
+def test_each_component_is_valid_alone(name, overlay):
+    assert overlay(with_component(name)).keys() == BASE | COMPONENTS[name]
+
+
+def test_the_overlay_in_the_manual_sets_a_config_and_a_default(overlay, container):
+    (text,) = re.findall(
+        r"```yaml\n(# deploy/k.*?)```", (ROOT / "docs/deploy.md").read_text(), re.S
+    )
+    (spec,) = overlay(text)["Deployment"]["spec"]["template"]["spec"]["containers"]
+    parsed = container(*spec["args"])
+    assert spec["resources"]["limits"]["nvidia.com/gpu"] == parsed.tensor_parallel_size == 2
+    assert parsed.additional_config == {"probkv": {"default": "compact"}}
+
+
+def test_an_update_and_a_drain_each_leave_a_pod_serving(monitored):
+    deployment, budget = (monitored[kind]["spec"] for kind in ("Deployment", "PodDisruptionBudget"))
+    assert deployment["strategy"]["rollingUpdate"]["maxUnavailable"] == 0
+    assert budget["selector"] == deployment["selector"]
+    assert 0 < budget["maxUnavailable"] < deployment["replicas"]
+
+
+def test_without_a_spare_gpu_an_update_asks_for_none_and_leaves_a_pod_serving(overlay):
+    deployment = overlay(with_component("no-spare-gpu"))["Deployment"]["spec"]
+    update = deployment["strategy"]["rollingUpdate"]
+    assert update["maxSurge"] == 0 < update["maxUnavailable"] < deployment["replicas"]
+
+
+def test_an_update_waits_as_long_as_a_pod_may_take(monitored, server_container):
+    deployment, probe = monitored["Deployment"]["spec"], server_container["startupProbe"]
+    ending = deployment["template"]["spec"]["terminationGracePeriodSeconds"]
+    starting = probe["periodSeconds"] * probe["failureThreshold"]
+    assert deployment["progressDeadlineSeconds"] > ending + starting
+
+
+def test_pods_share_a_volume_only_if_it_can_be_on_several_nodes(monitored, overlay):
+    def cache(manifests):
+        volumes = manifests["Deployment"]["spec"]["template"]["spec"]["volumes"]
+        return next(volume for volume in volumes if volume["name"] == "cache")
+
+    assert cache(monitored).keys() == {"name", "ephemeral"}
+    shared = overlay(with_component("shared-cache"))
+    claim = shared["PersistentVolumeClaim"]
+    source = {"persistentVolumeClaim": {"claimName": claim["metadata"]["name"]}}
+    assert cache(shared) == {"name": "cache", **source}
+    assert claim["spec"]["accessModes"] == ["ReadWriteMany"]
 
 
 def test_scrapes_and_probes_reach_the_servers_port(monitored, server_container, container):
@@ -84,9 +146,21 @@ def test_the_pod_has_time_to_drain(monitored, server_container, container):
 def test_a_server_answers_each_probe_without_its_api_key(server_container, operator_server):
     probes = ("startupProbe", "readinessProbe", "livenessProbe")
     paths = [server_container[probe]["httpGet"]["path"] for probe in probes]
-    assert [path.partition("?")[0] for path in paths] == ["/health", "/health_generate", "/health"]
+    assert [path.partition("?")[0] for path in paths] == ["/health", "/health_generate", LIVENESS]
     for path in paths:
         assert requests.get(operator_server.url + path, timeout=60).status_code == 200
+
+
+@pytest.mark.parametrize("name", ["readinessProbe", "livenessProbe"])
+def test_a_probe_waits_for_the_servers_own_verdict(server_container, name):
+    probe = server_container[name]
+    (seconds,) = parse_qs(urlsplit(probe["httpGet"]["path"]).query)["timeout_s"]
+    assert float(seconds) < probe["timeoutSeconds"]
+
+
+def test_the_pod_does_not_start_without_an_api_key(server_container):
+    (key,) = (each for each in server_container["env"] if each["name"] == "VLLM_API_KEY")
+    assert not key["valueFrom"]["secretKeyRef"].get("optional")
 
 
 def test_the_pod_gets_the_gpus_that_its_config_needs(server_container, container):

@@ -3,10 +3,13 @@ kind: Deployment
 metadata:
   name: probkv
 spec:
-  replicas: 1
-  # A rolling update would wait for the GPU and the volume that the old pod holds.
+  replicas: 2
+  # A new pod is ready before an old one ends, which takes a spare GPU: see components/no-spare-gpu.
   strategy:
-    type: Recreate
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  # Longer than an old pod may take to end and a new one to start.
+  progressDeadlineSeconds: 2400
   template:
     spec:
       automountServiceAccountToken: false
@@ -21,6 +24,14 @@ spec:
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile:
           type: RuntimeDefault
+      # On different nodes, where there is a choice.
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: probkv
       tolerations:
         - key: nvidia.com/gpu
           operator: Exists
@@ -51,17 +62,19 @@ spec:
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 180
-          # Unlike /health, it also fails when the engine is alive but no longer makes progress.
+          # Fails while the engine hangs, sleeps or is paused.
           readinessProbe:
             httpGet: {path: "/health_generate?timeout_s=20", port: http}
             periodSeconds: 10
             timeoutSeconds: 25
-          # Slower than readiness, so that a busy server loses its traffic before its cache.
+          # Fails only if it hangs. One long wait, as many short ones could all fall in slow steps.
           livenessProbe:
-            httpGet: {path: /health, port: http}
+            httpGet: {path: "/health_live?timeout_s=120", port: http}
             periodSeconds: 20
-            timeoutSeconds: 10
-            failureThreshold: 6
+            timeoutSeconds: 125
+            failureThreshold: 2
+            # A hung engine has nothing to drain.
+            terminationGracePeriodSeconds: 15
           # New requests stop arriving only a few seconds after the pod is told to end.
           lifecycle:
             preStop:
@@ -74,9 +87,15 @@ spec:
             - {name: cache, mountPath: /home/vllm/.cache}
             - {name: shared-memory, mountPath: /dev/shm}
       volumes:
+        # Models and compiled kernels. Pods on two nodes could not share a ReadWriteOnce volume.
         - name: cache
-          persistentVolumeClaim:
-            claimName: probkv-cache
+          ephemeral:
+            volumeClaimTemplate:
+              spec:
+                accessModes: [ReadWriteOnce]
+                resources:
+                  requests:
+                    storage: 100Gi
         # vLLM's processes talk through shared memory, of which a pod's default is 64 MB.
         - name: shared-memory
           emptyDir: {medium: Memory, sizeLimit: 8Gi}

@@ -2,8 +2,8 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
 resources:
-  - cache.yaml
   - deployment.yaml
+  - disruption-budget.yaml
   - service.yaml
 
 labels:

@@ -9,7 +9,7 @@ spec:
     matchLabels:
       app.kubernetes.io/name: probkv
   endpoints:
-    # vLLM's API key does not guard this route, so the scrape needs no credentials.
+    # The API key does not guard this route, so the scrape needs no credentials.
     - port: http
       path: /metrics
       interval: 15s

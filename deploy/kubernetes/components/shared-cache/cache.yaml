@@ -1,10 +1,11 @@
-# Models and compiled kernels, kept across restarts.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
-  name: probkv-cache
+  name: probkv-shared-cache
+  labels:
+    app.kubernetes.io/name: probkv
 spec:
-  accessModes: [ReadWriteOnce]
+  accessModes: [ReadWriteMany]
   resources:
     requests:
       storage: 100Gi
