@@ -3,7 +3,7 @@
 # make test      run the linters and the tests; ARGS="..." goes to pytest
 # make test-gpu  test the kernels, graphs, model runner and a short soak on a GPU
 # make soak      2,000 mixed requests against a server whose pool is too small for them
-# make pins      bring requirements.txt up to date with pyproject.toml and requirements.in
+# make pins      bring each requirements.txt up to date with pyproject.toml and requirements.in
 
 # A config file names its own model, which one on the command line would replace.
 MODEL ?= $(if $(filter --config,$(ARGS)),,HuggingFaceTB/SmolLM2-135M-Instruct)
@@ -16,6 +16,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 UV := $(or $(shell command -v uv),.uv/bin/uv)
 MICROMAMBA := $(shell command -v micromamba)
+PIN = $(UV) pip compile --python-version 3.11 --quiet --no-header --no-annotate $(ARGS)
 GPU_PYTEST = $(BIN)/python3 -m pytest -p tests.support.gpu_only -ra --durations=5 $(value ARGS)
 
 .PHONY: install serve test test-gpu soak lint tools pins
@@ -48,13 +49,13 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Without micromamba, the tests look for these programs on PATH, and skip if they are not there.
-tools: $(if $(MICROMAMBA),$(VENV)/tools/bin/kustomize)
+# Without micromamba, the tests look for kustomize and Compose on PATH, and skip if they are not there.
+tools: $(if $(MICROMAMBA),$(VENV)/tools/bin/kustomize) $(VENV)/litellm/.installed
 
 # Versions already in requirements.txt stay, unless ARGS="--upgrade".
 pins: | $(UV)
-	$(UV) pip compile pyproject.toml requirements.in --extra eval --python-version 3.11 \
-		--quiet --no-header --no-annotate --output-file requirements.txt $(ARGS)
+	$(PIN) pyproject.toml requirements.in --extra eval --output-file requirements.txt
+	$(PIN) deploy/litellm/requirements.in --output-file deploy/litellm/requirements.txt
 
 # Bytecode compiled now shortens every start.
 $(VENV)/.installed: requirements.txt pyproject.toml $(VENV)/pyvenv.cfg | $(UV)
@@ -67,6 +68,11 @@ $(VENV)/pyvenv.cfg: | $(UV)
 $(VENV)/tools/bin/kustomize: | $(VENV)/pyvenv.cfg
 	$(MICROMAMBA) create --yes --quiet --prefix '$(abspath $(VENV)/tools)' \
 		--override-channels --channel conda-forge kustomize=5.8.1 docker-compose=5.5.1
+
+$(VENV)/litellm/.installed: deploy/litellm/requirements.txt | $(VENV)/pyvenv.cfg $(UV)
+	$(UV) venv --quiet --clear --python $(BIN)/python3 $(@D)
+	$(UV) pip install --quiet --python $(@D) -r $<
+	touch $@
 
 # Distributions ship pip and venv separately, and either will do. Both write only to .uv.
 .uv/bin/uv:

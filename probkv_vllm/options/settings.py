@@ -1,10 +1,15 @@
 """The operator's limits, default and presets, and the engine that they run on."""
 
+from typing import Annotated
+
 from pydantic import Field
 
 from probkv_vllm.options.capabilities import Capabilities
 from probkv_vllm.options.parse import Overrides
 from probkv_vllm.options.schema import Flag, Group, Positive, Share
+
+Route = Annotated[str, Field(pattern="^/.*[^/]$")]
+Routes = Annotated[tuple[Route, ...], 'a list of paths, as in ["/tokenize"]']
 
 
 class Settings(Group):
@@ -16,5 +21,6 @@ class Settings(Group):
     max_reported_entries: Positive | None = None
     allow_oversized: Flag = False
     allow_replay: Flag = True
+    open_routes: Routes = ()
     engine: Capabilities = Capabilities()
     """Not the operator's to set."""

@@ -10,7 +10,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 
-_SEARCH_PATH = os.pathsep.join([f"{sys.prefix}/bin", f"{sys.prefix}/tools/bin", os.environ["PATH"]])
+_INSTALLED = [f"{sys.prefix}/{folder}" for folder in ("bin", "tools/bin", "litellm/bin")]
+_SEARCH_PATH = os.pathsep.join([*_INSTALLED, os.environ["PATH"]])
 
 
 def program(name):
@@ -18,7 +19,7 @@ def program(name):
     if path := shutil.which(name, path=_SEARCH_PATH):
         return path
     stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-    stop(f"{name} is missing: put it on PATH, or install micromamba and run `make tools`")
+    stop(f"{name} is missing: put it on PATH, or run `make tools` (with micromamba)")
 
 
 def run(name, *arguments, cwd=ROOT, env=None):

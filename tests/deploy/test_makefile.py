@@ -54,6 +54,7 @@ def test_the_gpu_tests_fail_where_there_is_no_gpu():
     assert "passed" not in done.stdout
 
 
-def test_pins_name_only_packages_and_versions():
-    lines = (ROOT / "requirements.txt").read_text().splitlines()
+@pytest.mark.parametrize("folder", [".", "deploy/litellm"])
+def test_pins_name_only_packages_and_versions(folder):
+    lines = (ROOT / folder / "requirements.txt").read_text().splitlines()
     assert [line for line in lines if not re.fullmatch(r"[\w.-]+==[\w.]+", line)] == []
