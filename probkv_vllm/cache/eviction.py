@@ -46,6 +46,10 @@ class Evictor:
             return Quantiser(self.pool, self.kernels, self.old.longest if self.old else 0)
         return Copier(self.pool, self.kernels)
 
+    @property
+    def _capacity(self) -> int:
+        return self.shard.share_of(self.order.eviction.capacity)
+
     def run(self) -> tuple[Arena, ArenaSummary]:
         geometry, eviction = self.pool.geometry, self.order.eviction
         blocks = upload(self.order.arena_blocks, self.pool.entries.device)
@@ -55,7 +59,7 @@ class Evictor:
             # redraw together.
             everywhere = self.shard.gather(lengths).cpu()
             by_rank = everywhere.unflatten(1, (-1, geometry.kv_heads)).sum((0, 2))
-            if by_rank.max() <= eviction.capacity:
+            if by_rank.max() <= self._capacity:
                 break
         ms = set(self.shard.gather(torch.cat(draws)[None])[0].tolist()) if draws else set()
         arena = Arena(blocks, lengths, eviction.spec.bits, eviction.keep, int(everywhere.max()))
@@ -72,7 +76,7 @@ class Evictor:
             sample = self._choose(held, layers, attempt)
             kept = sample.kept
             index = filled + kept.flatten().cumsum(0).view_as(kept) - 1
-            dropped = ~kept | (index >= eviction.capacity)
+            dropped = ~kept | (index >= self._capacity)
             targets = stored.slots(blocks, index.masked_fill_(dropped, 0))
             self._packer.pack(
                 layers.start,
@@ -138,12 +142,12 @@ class Evictor:
             queries=eviction.point - eviction.scored_from,
             key_norms=key_norms,
             value_norms=value_norms,
-            first_layer=layers.start,
+            first_layer=self.shard.layers.start + layers.start,
             first_head=self.shard.heads.start,
             all_heads=self.shard.gather,
             probes=self._probes(layers),
         )
-        scores = self._log_score(candidates, held.slots)
+        scores = self._log_score(candidates, layers.start, held.slots)
         spec, marked = eviction.spec, self._marked(held.positions)
         return select(candidates, spec, eviction.keep, eviction.number, attempt, scores, marked)
 
@@ -161,12 +165,12 @@ class Evictor:
         edges = upload(self.order.eviction.protected, positions.device).flatten()
         return torch.bucketize(positions.contiguous(), edges, right=True) % 2 == 1
 
-    def _log_score(self, candidates: Candidates, slots: Tensor) -> Tensor:
+    def _log_score(self, candidates: Candidates, first_layer: int, slots: Tensor) -> Tensor:
         if not self._proposal.reads & (Reads.KEYS | Reads.VALUES):
             return self._or_uniform(candidates)
         # A copy of all layers' keys would be as large as the cache itself.
         layers = (
-            candidates.layer(index, *self._keys_and_values(candidates.first_layer + index, one))
+            candidates.layer(index, *self._keys_and_values(first_layer + index, one))
             for index, one in enumerate(slots.split(1))
         )
         return torch.cat([self._or_uniform(layer) for layer in layers])

@@ -150,6 +150,7 @@ class FusedEvictor:
             reach=averaged.pooling // 2 if covered.attention is not None else 0,
             seed=spec.seed,
             number=eviction.number,
+            model_layer=self._shard.layers.start,
             model_head=self._shard.heads.start,
             span_count=len(order.eviction.protected),
             spans=spans.data_ptr(),

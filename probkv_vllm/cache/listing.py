@@ -14,7 +14,7 @@ from probkv_vllm.protocol.answers import Entries
 
 
 def list_entries(chain: list[Arena], pool: Pool, shard: Shard) -> Callable[[], Entries]:
-    """The whole model's. The blocks are read now, and the host waits only when it asks."""
+    """Of all heads in these layers. The blocks are read now; the host waits only when it asks."""
     geometry, blocks = pool.geometry, torch.cat([arena.blocks for arena in chain])
     origins, log_weights, _ = pool.bookkeeping(chain[0].bits)
     per_block = origins.shape[1]

@@ -1,5 +1,7 @@
 """An eviction on a scratch pool, which shows vLLM's memory profiler what a real one needs."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -26,6 +28,7 @@ def rehearse(
 ) -> None:
     """Evict `tokens` positions in torch, which needs more memory than Triton does. All of them
     alias block 0, and all of the arena block 1."""
+    shard = replace(shard, earlier_layers=0, later_layers=0)  # The plan is for these alone.
     geometry, device = shard.geometry, one_query.device
     tokens = max(tokens, geometry.block_size + _FEWEST_TOKENS)  # `bits` leaves a block whole.
     entries = one_query.new_zeros(

@@ -1,4 +1,4 @@
-"""One tensor-parallel rank's part of the KV heads."""
+"""One worker's part of the model: some of the KV heads, in some of the layers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +17,17 @@ class Shard:
     ranks: int = 1
     gather: Callable[[Tensor], Tensor] = lambda tensor: tensor
     """Joins every rank's tensor along the heads."""
+    earlier_layers: int = 0
+    later_layers: int = 0
+    """On the other ranks of a pipeline, which evict by themselves."""
+
+    @property
+    def layers(self) -> slice:
+        return slice(self.earlier_layers, self.earlier_layers + self.geometry.layers)
+
+    def share_of(self, entries: int) -> int:
+        """Of a number that is for all of the model's layers."""
+        return entries * self.geometry.layers // (self.layers.stop + self.later_layers)
 
     @property
     def copies(self) -> int:
@@ -29,7 +40,7 @@ class Shard:
         return slice(first, first + self.geometry.kv_heads)
 
     def whole_model(self, tensor: Tensor) -> Tensor:
-        """Each of the model's KV heads, once."""
+        """Each of a layer's KV heads, once."""
         return self.gather(tensor)[:, :: self.copies]
 
     def over_copies(self, tensor: Tensor, reduce: Callable[[Tensor, int], Tensor]) -> Tensor:

@@ -66,22 +66,22 @@ class ArenaStore:
         ids, summaries = zip(
             *(each for order in orders.values() for each in order.arenas), strict=True
         )
-        kept = np.array([summary.kept_per_head for summary in summaries])
+        kept = np.array([summary.kept_per_head for summary in summaries])[:, self._shard.layers]
         lengths = upload(np.ascontiguousarray(kept[:, :, self._shard.heads]), self._device)
         blocks = upload(np.concatenate(ids), self._device).split([len(own) for own in ids])
         means, longest = kept.mean((1, 2)).round().astype(int), kept.max((1, 2))
         bits = (order.eviction.spec.bits for order in orders.values() for _ in order.arenas)
         arenas = map(Arena, blocks, lengths, bits, means.tolist(), longest.tolist())
         added = {
-            request: (
-                list(islice(arenas, len(order.arenas))),
-                partial(replace, order.arenas[-1][1]),
-            )
+            request: (list(islice(arenas, len(order.arenas))), self._own_part(order.arenas[-1][1]))
             for request, order in orders.items()
         }
         for request in orders:
             self._chains.pop(request, None)
         return self._publish(orders, indices, added, pool)
+
+    def _own_part(self, summary: ArenaSummary) -> Answer:
+        return partial(replace, summary, kept_per_head=summary.kept_per_head[self._shard.layers])
 
     def begin_scoring(self, rows: list[ScoredRow], tokens: int) -> list[Scoring]:
         return self._attention.begin(rows, self._longest_run, tokens)

@@ -1,7 +1,7 @@
 """Random numbers that are a function of where they are used.
 
 There is no stream to advance, so batching, preemption, the device and the number of
-tensor-parallel ranks all leave a request's draws as they are.
+tensor-parallel or pipeline ranks all leave a request's draws as they are.
 """
 
 from dataclasses import dataclass

@@ -13,7 +13,7 @@ from typing import Any
 from probkv_vllm.options import Options
 from probkv_vllm.options.ask import Spans
 from probkv_vllm.options.schema import LEAST_ROLLING_GAP, EvictionSpec
-from probkv_vllm.planning.geometry import Geometry
+from probkv_vllm.planning.geometry import Geometry, ceil_div
 from probkv_vllm.proposals import Reads
 
 
@@ -34,7 +34,8 @@ class Eviction:
     keep: int
     """Entries per KV head, on average."""
     capacity: int
-    """The most entries that the sampler may keep, over one rank's heads."""
+    """The most entries that the sampler may keep, over one tensor-parallel rank's heads. The ranks
+    of a pipeline have shares of it, by their layers."""
     blocks: int
     """The arena that holds them."""
     spec: EvictionSpec
@@ -142,10 +143,14 @@ def sized(
     options: Options, geometry: Geometry, tail_start: int, point: int, keep: int, covered: int
 ) -> dict[str, Any]:
     """The fields of an eviction that keeps so many of a head's `covered` entries."""
-    queries, capacity = options.scored_queries, _capacity(options, geometry, keep, covered)
+    queries = options.scored_queries
+    capacity = max(
+        ceil_div(_capacity(options, part, keep, covered) * geometry.layers, part.layers)
+        for part in geometry.parts
+    )
     scored_from = tail_start if queries is None else max(tail_start, point - queries)
     place = {"tail_start": tail_start, "point": point, "scored_from": scored_from}
-    blocks = geometry.arena_format(options.bits).blocks(capacity)
+    blocks = geometry.arena_blocks(capacity, options.bits)
     return place | {"keep": keep, "capacity": capacity, "blocks": blocks}
 
 

@@ -1,6 +1,6 @@
 """The shape of vLLM's pool, and the formats in which a block of it holds packed entries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
@@ -48,6 +48,13 @@ class Geometry:
     """KV heads in a layer of the whole model, over all ranks."""
     spare_slots: int = 0
     """Unused, at the end of each block. Blocks are as wide as the packed group, which has none."""
+    pipeline: tuple[int, ...] = ()
+    """If the layers are divided among the ranks of a pipeline: how many each has. A block's number
+    then names a block on every rank, as wide as its own layers, and `parts` describes those."""
+
+    @cached_property
+    def parts(self) -> tuple["Geometry", ...]:
+        return tuple(replace(self, layers=own, pipeline=()) for own in self.pipeline) or (self,)
 
     @cached_property
     def heads(self) -> int:
@@ -78,6 +85,13 @@ class Geometry:
 
     def arena_format(self, bits: int | None) -> ArenaFormat:
         return self.quantised if bits else self.exact
+
+    def arena_blocks(self, entries: int, bits: int | None) -> int:
+        """Enough for each part to hold its layers' share of the entries."""
+        return max(
+            part.arena_format(bits).blocks(entries * part.layers // self.layers)
+            for part in self.parts
+        )
 
     def paged_blocks(self, first: int, end: int) -> int:
         """The ordinary blocks that hold positions `first` up to `end`."""

@@ -97,7 +97,7 @@ class Stages:
         protected = sum(count(each.protected) for each in last.evictions) + options.keep_first
         kept = sum(each.keep for each in last.evictions) + min(protected, last.covered)
         entries = min(kept, last.covered) * geometry.heads
-        chain = geometry.arena_format(options.bits).blocks(entries) + len(last.evictions)
+        chain = geometry.arena_blocks(entries, options.bits) + len(last.evictions)
         whole = max(
             geometry.paged_blocks(each.tail_start, each.point + AUTO_TAIL) + each.scratch_blocks
             for each in last.evictions

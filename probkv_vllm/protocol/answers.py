@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,7 @@ class Entries:
 
 @dataclass(frozen=True)
 class ArenaSummary:
-    """What the workers stored in an arena, over all tensor-parallel ranks."""
+    """What the workers stored in an arena, over all of their ranks."""
 
     kept_per_head: list[list[int]]
     samples: int | None
@@ -41,6 +42,19 @@ class ArenaSummary:
             samples=arenas[0].samples if len(arenas) == 1 else None,
             entries=entries,
             failure=next((arena.failure for arena in arenas if arena.failure), None),
+        )
+
+    @classmethod
+    def of_pipeline(cls, parts: Sequence["ArenaSummary"]) -> "ArenaSummary":
+        """From those of its ranks, in order, which each tell of their own layers."""
+        listed = [vars(part.entries).values() for part in parts if part.entries]
+        fields = [[*chain(*field)] for field in zip(*listed, strict=True)]
+        return cls(
+            kept_per_head=[layer for part in parts for layer in part.kept_per_head],
+            samples=parts[0].samples if len({part.samples for part in parts}) == 1 else None,
+            seconds=max(part.seconds for part in parts),
+            entries=Entries(*fields) if fields else None,
+            failure=next((part.failure for part in parts if part.failure), None),
         )
 
 

@@ -169,7 +169,7 @@ def assert_fused_as_in_torch(device, requests, **settings):
     with patch("probkv_vllm.cache.store.Evictor", None):
         found = ours.run()
     assert_same(found, reference.run())
-    packed = requests[0].plan.geometry.exact.per_block
+    packed = ours.pool.geometry.exact.per_block
     stored = (each.pool.entries[:, :packed].view(torch.uint8) for each in (ours, reference))
     assert torch.equal(*stored)
     assert all(map(torch.equal, vars(ours.tables).values(), vars(reference.tables).values()))
@@ -207,6 +207,16 @@ def test_heads_of_several_tiles_in_bfloat16_on_a_later_rank(device):
     request = Request.of(0, 700, geometry, ratio=0.8)
     found = assert_fused_as_in_torch(device, [request], shard=shard, dtype=torch.bfloat16)
     assert len(found["0", 0].kept_per_head[0]) == 6
+
+
+def test_a_later_rank_of_a_pipeline_draws_as_the_estimator_does_there(device):
+    requests, shard = [Request.of(0, ratio=0.5)], Shard(GEOMETRY, earlier_layers=3)
+    whole = replace(GEOMETRY, layers=5, pipeline=(3, 2))
+    later = [Request.of(0, geometry=whole, ratio=0.5)]
+    found = assert_fused_as_in_torch(device, later, shard=shard)["0", 0]
+    assert (
+        found.entries.positions != Worker(device, False, requests).run()["0", 0].entries.positions
+    )
 
 
 def test_sums_of_zero_or_nan_and_a_segment_that_is_kept_whole(device):

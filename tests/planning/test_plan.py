@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
@@ -168,3 +169,21 @@ def test_rolling_never_passes_its_cap_or_its_peak(
     assert whole.peak_blocks(tokens) == max(held)
     resumed_at = whole.evictions[done - 1].point if done else 0
     assert whole.peak_blocks(tokens, done) == max(held[resumed_at:])
+
+
+@given(
+    pipeline=st.lists(st.integers(1, 20), min_size=2, max_size=4).map(tuple),
+    tokens=st.integers(200, 5000),
+    how=st.sampled_from([{}, {"bits": 4}, {"sampler": "multinomial", "scope": "global"}]),
+)
+def test_an_arena_holds_each_pipeline_ranks_share_as_if_it_were_alone(pipeline, tokens, how):
+    ask = SERVER.ask(recent(0.5) | how)
+    whole = replace(SMOLLM, layers=sum(pipeline), pipeline=pipeline)
+    (eviction,) = plan(ask, tokens, 1, whole).evictions
+    for layers in pipeline:
+        own = replace(SMOLLM, layers=layers)
+        (alone,) = plan(ask, tokens, 1, own).evictions
+        share = eviction.capacity * layers // whole.layers
+        assert (
+            alone.capacity <= share <= eviction.blocks * own.arena_format(how.get("bits")).per_block
+        )
