@@ -101,6 +101,15 @@ def on_batch_order(runner: Any, hook: Callable[[Any, Any], bool]) -> None:
     runner.gather_batch_req_state = gather_batch_req_state
 
 
+def on_layer_configs(runner: Any, hook: Callable[[Any], Any]) -> None:
+    """Pass the model runner's description of its layers through `hook`, whoever asks for it.
+
+    Retired when vLLM's estimate of the graphs' memory asks the worker, as the engine does.
+    """
+    describe = runner.get_kv_cache_layer_configs
+    runner.get_kv_cache_layer_configs = wraps(describe)(lambda: hook(describe()))
+
+
 def around_profile_run(runner: Any, context: Callable[[], Any]) -> None:
     """Run vLLM's memory profile inside `context()`, so that it counts what that allocates.
 

@@ -1,6 +1,7 @@
 """What probkv reads from vLLM's configuration."""
 
 import os
+from dataclasses import replace
 from typing import Literal
 
 import torch
@@ -19,6 +20,7 @@ _CPU_SEGMENT, _GPU_SEGMENT = 1024, 2048
 _SEGMENT_BLOCKS = 16
 # Rows in the table of runs, at 8 bytes each, that may be spent on segments below the default.
 _RUNS = 1 << 22
+_PIPELINE = "probkv_pipeline"
 
 
 def is_selected(config: VllmConfig) -> bool:
@@ -42,6 +44,18 @@ def geometry_of(config: VllmConfig, spec: AttentionSpec, layers: int) -> Geometr
         itemsize=spec.dtype.itemsize,
         model_kv_heads=config.model_config.get_total_num_kv_heads(),
     )
+
+
+def note_pipeline(config: VllmConfig, layers: tuple[int, ...]) -> None:
+    """How many compressed layers each of its ranks has, once the process has learnt that."""
+    if len(layers) > 1:
+        vars(config.parallel_config)[_PIPELINE] = layers
+
+
+def over_the_pipeline(config: VllmConfig, geometry: Geometry) -> Geometry:
+    """The packed group on all of its ranks, which is what plans and limits are made for."""
+    layers = getattr(config.parallel_config, _PIPELINE, ())
+    return replace(geometry, layers=sum(layers), pipeline=layers) if layers else geometry
 
 
 def capabilities_of(config: VllmConfig, geometry: Geometry, alignment: int = 1) -> Capabilities:

@@ -43,7 +43,6 @@ def check_config(config: VllmConfig) -> None:
             f"the device {current_platform.device_name}": not (
                 current_platform.is_cuda_alike() or current_platform.is_cpu()
             ),
-            "pipeline parallelism": parallel.pipeline_parallel_size > 1,
             "context parallelism": parallel.decode_context_parallel_size > 1
             or parallel.prefill_context_parallel_size > 1,
             "dual-batch overlap": parallel.use_ubatching,

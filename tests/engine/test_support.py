@@ -18,7 +18,6 @@ def configure(model, backend="probkv", **arguments):
 @pytest.mark.parametrize(
     ("arguments", "name"),
     [
-        ({"pipeline_parallel_size": 2}, "pipeline parallelism"),
         ({"tensor_parallel_size": 4, "decode_context_parallel_size": 2}, "context parallelism"),
         (
             {"kv_transfer_config": KVTransferConfig("ExampleConnector", kv_role="kv_both")},

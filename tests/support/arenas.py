@@ -34,7 +34,8 @@ class Recorder:
             (len(blocks), b64encode(blocks.cpu().numpy()).decode(), lengths.tolist())
             for blocks, lengths in self._recorded
         ]
-        return {"first_head": shard.heads.start, "basis": pool.basis.tolist(), "arenas": arenas}
+        first = shard.layers.start, shard.heads.start
+        return {"first": first, "basis": pool.basis.tolist(), "arenas": arenas}
 
 
 @contextmanager
@@ -47,9 +48,10 @@ def recording(server):
     finally:
         ranks = server.post("/collective_rpc", {"method": "recorded_arenas"}).json()["results"]
     for rank in ranks:
+        first_layer, first_head = rank["first"]
         for arena in rank["arenas"]:
             for (layer, head), run in _runs(*arena, np.array(rank["basis"])):
-                runs[layer, rank["first_head"] + head].append(run)
+                runs[first_layer + layer, first_head + head].append(run)
 
 
 def _runs(count, text, lengths, basis):

@@ -32,6 +32,8 @@ class ArenaManager(FullAttentionManager):
         no_replay: str | None = None
         no_bits: str | None = None
         draft_layers: tuple[str, ...] = ()
+        pipeline: tuple[tuple[str, ...], ...] = ()
+        """The layers of each of its ranks."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

@@ -58,6 +58,7 @@ class EvictingScheduler(_Base):
         self._rewinds = Rewinds(self, self._chunks)
         self.reports = ReportTracker()
         self._adapters = adapt(self)
+        self._microbatch_cap: Any = self.pp_microbatch_cap
 
     def add_request(self, request: Request) -> None:
         extra_args = request.sampling_params and request.sampling_params.extra_args
@@ -75,6 +76,8 @@ class EvictingScheduler(_Base):
         return Stages(ask, prompt_tokens, max_tokens, self.geometry, self._capabilities)
 
     def schedule(self, *args: Any, **kwargs: Any) -> SchedulerOutput:
+        # To fill a pipeline vLLM would shorten the step, but echo needs a whole segment in one.
+        self.pp_microbatch_cap = None if self.courses else self._microbatch_cap
         self._budget.begin_step()
         self.courses.begin_step()
         self._rewinds.begin_step()

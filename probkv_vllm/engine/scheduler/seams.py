@@ -27,6 +27,7 @@ SEAMS: Seams = {
         "reset_preempted_req_ids",
         "model_uses_mrope",
         "current_step",
+        "pp_microbatch_cap",
     ],
     f"{_CORE}.sched.output:NewRequestData": [
         "from_request(request, block_ids, prefill_token_ids, uses_mrope)"

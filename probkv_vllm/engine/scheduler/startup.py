@@ -27,6 +27,14 @@ def announce(scheduler: Any) -> tuple[Geometry, Capabilities]:
     config, groups = scheduler.vllm_config, scheduler.kv_cache_config.kv_cache_groups
     specs = list(groups[0].kv_cache_specs.values())
     geometry = geometry_of(config, specs[0], len(specs))
+    if len(ranks := scheduler.blocks.params.pipeline) > 1:
+        split = tuple(len(groups[0].for_layers(names).layer_names) for names in ranks)
+        geometry = replace(geometry, pipeline=split)
+        logger.info(
+            "probkv: the pipeline's stages compress %s layers. A budget of scope global is shared "
+            "within each.",
+            " + ".join(map(str, split)),
+        )
     engine = _capabilities(scheduler, geometry)
     server = server_options(config).on(engine)
     info = frontend.EngineInfo(geometry=geometry, capabilities=engine)

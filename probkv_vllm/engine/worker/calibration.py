@@ -14,13 +14,14 @@ from torch.nn.functional import scaled_dot_product_attention
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.engine.worker.backend import Attention
 from probkv_vllm.engine.worker.forward import forward_with
+from probkv_vllm.engine.worker.pipeline import Pipeline
 from probkv_vllm.kernels.layout import SINKS
 from probkv_vllm.kernels.quantising import basis_for
 
 _TOKENS = 64
 
 
-def calibrate(runner: Any, layers: list[Attention], shard: Shard) -> None:
+def calibrate(runner: Any, pipeline: Pipeline, layers: list[Attention], shard: Shard) -> None:
     """Sets each layer's `basis`. The positions span the whole context, so a channel that RoPE turns
     within it has no mean, and the basis holds as well at the end of a prompt as at its start."""
     model, random = runner.model_config, torch.Generator().manual_seed(0)
@@ -28,7 +29,7 @@ def calibrate(runner: Any, layers: list[Attention], shard: Shard) -> None:
     tokens = torch.randint(model.get_vocab_size(), [count], generator=random, dtype=torch.int32)
     positions = torch.randint(model.max_model_len, [count], generator=random).sort().values
     stand_ins = {layer: partial(_observe, layer, shard) for layer in layers}
-    forward_with(runner, tokens.to(runner.device), positions.to(runner.device), stand_ins)
+    forward_with(runner, pipeline, tokens.to(runner.device), positions.to(runner.device), stand_ins)
 
 
 def _observe(

@@ -17,6 +17,7 @@ from probkv_vllm.cache.arena import upload
 from probkv_vllm.cache.sums import ProbedRow
 from probkv_vllm.engine.worker.backend import Attention
 from probkv_vllm.engine.worker.forward import forward_with
+from probkv_vllm.engine.worker.pipeline import Pipeline
 from probkv_vllm.engine.worker.rotation import Rotation, rotations_in
 from probkv_vllm.kernels.rotary import Rotary
 
@@ -50,7 +51,7 @@ class Echo:
         return distances if isinstance(distances, Tensor) else upload(distances, device)
 
 
-def verify(runner: Any, layers: list[Attention]) -> Echo | None:
+def verify(runner: Any, pipeline: Pipeline, layers: list[Attention]) -> Echo | None:
     """Find each attention layer's rotation, and try it against the model itself.
 
     A model may own a rotary embedding that a layer skips, or make more of a position than that.
@@ -59,12 +60,13 @@ def verify(runner: Any, layers: list[Attention]) -> Echo | None:
     far = runner.model_config.max_model_len - 1
     near = min(far // 2, 1000)
     positions = torch.tensor([0, near, far - near, far], device=runner.device)
+    queries = _lone_queries(runner, pipeline, layers, positions)
     origins, targets = [0, 0, 2], [1, 3, 3]
     distances = positions[targets] - positions[origins]
     # A tower for images may have rotations that are wider than these heads.
     candidates = [(each, each.by(distances)) for each in rotations_in(runner.model)]
     rotations: list[Rotation | None] = []
-    for query in _lone_queries(runner, layers, positions):
+    for query in queries:
         start, end = query[origins], query[targets]
         fitting = (
             rotation
@@ -79,7 +81,9 @@ def verify(runner: Any, layers: list[Attention]) -> Echo | None:
     )
 
 
-def _lone_queries(runner: Any, layers: list[Attention], positions: Tensor) -> list[Tensor]:
+def _lone_queries(
+    runner: Any, pipeline: Pipeline, layers: list[Attention], positions: Tensor
+) -> list[Tensor]:
     """Each layer's, for one token at each of these positions, with attention left out."""
     seen: dict[Attention, list[Tensor]] = {layer: [] for layer in layers}
     tokens = torch.full_like(
@@ -89,7 +93,8 @@ def _lone_queries(runner: Any, layers: list[Attention], positions: Tensor) -> li
     def keep(layer: Attention, query: Tensor, *others: Tensor) -> None:
         seen[layer].append(query.clone())
 
-    forward_with(runner, tokens, positions, {layer: partial(keep, layer) for layer in layers})
+    stand_ins = {layer: partial(keep, layer) for layer in layers}
+    forward_with(runner, pipeline, tokens, positions, stand_ins)
     return [query for (query,) in seen.values()]
 
 

@@ -1,7 +1,6 @@
 """Which of a model's layers are compressed, and what the others need beside them."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 from vllm.config import VllmConfig
 from vllm.model_executor.models.utils import extract_layer_index
@@ -10,16 +9,44 @@ from vllm.v1.core.single_type_kv_cache_manager import (
     MambaManager,
     SlidingWindowManager,
 )
-from vllm.v1.kv_cache_interface import KVCacheLayerConfig
+from vllm.v1.kv_cache_interface import KVCacheLayerConfig, KVCacheSpec
 
 from probkv_vllm.engine.support import NOTHING_TO_COMPRESS, refuse
 from probkv_vllm.engine.worker.backend import Attention
 
 Layers = dict[str, KVCacheLayerConfig]
 
+_NO_FULL_LAYER = (
+    "a pipeline stage with no full-attention layer (VLLM_PP_LAYER_PARTITION moves the borders)"
+)
 
-def packed_modules(config: VllmConfig, layers: Layers) -> dict[str, Any]:
-    """The target model's full-attention modules, in order. Raises for layers that we refuse."""
+
+@dataclass(frozen=True)
+class Part:
+    """The layers on one rank of a pipeline, or else the whole model's."""
+
+    names: tuple[str, ...]
+    packed: tuple[str, ...]
+    """The target model's full-attention layers, in order."""
+    spec: KVCacheSpec
+    """Of each of those."""
+    drafts: tuple[str, ...]
+    is_recurrent: bool
+
+    @classmethod
+    def of(cls, config: VllmConfig, layers: Layers) -> "Part":
+        """Raises for layers that we refuse."""
+        packed = _packed(config, layers)
+        return cls(
+            names=tuple(layers),
+            packed=packed,
+            spec=layers[packed[0]].spec,
+            drafts=tuple(name for name, layer in layers.items() if layer.is_draft),
+            is_recurrent=any(layer.manager_cls is MambaManager for layer in layers.values()),
+        )
+
+
+def _packed(config: VllmConfig, layers: Layers) -> tuple[str, ...]:
     modules = config.compilation_config.static_forward_context
     attention = {
         name: each for name, each in layers.items() if each.manager_cls is not MambaManager
@@ -36,6 +63,7 @@ def packed_modules(config: VllmConfig, layers: Layers) -> dict[str, Any]:
         if each.manager_cls is FullAttentionManager and not each.is_draft
     ]
     if not full:
+        refuse({_NO_FULL_LAYER: config.parallel_config.pipeline_parallel_size > 1})
         raise ValueError(NOTHING_TO_COMPRESS)
     kinds = {name: (each.manager_config, each.is_draft) for name, each in attention.items()}
     shapes = {(kind, layers[name].spec, modules[name].num_heads) for name, kind in kinds.items()}
@@ -53,11 +81,7 @@ def packed_modules(config: VllmConfig, layers: Layers) -> dict[str, Any]:
             ),
         }
     )
-    return {name: modules[name] for name in sorted(full, key=extract_layer_index)}
-
-
-def is_recurrent(layers: Layers) -> bool:
-    return any(layer.manager_cls is MambaManager for layer in layers.values())
+    return tuple(sorted(full, key=extract_layer_index))
 
 
 def drafts_in_long_blocks(layers: Layers, packed: list[str]) -> Layers:

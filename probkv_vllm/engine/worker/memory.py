@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from vllm.logger import init_logger
+from vllm.sequence import IntermediateTensors
 
-from probkv_vllm.engine.config import server_options, tokens_in_a_step
+from probkv_vllm.engine.config import over_the_pipeline, server_options, tokens_in_a_step
 from probkv_vllm.engine.worker.forward import forward
 from probkv_vllm.engine.worker.metadata import new_scorer, new_tables
 from probkv_vllm.engine.worker.replay import chunk_tokens
@@ -50,8 +51,17 @@ def set_aside(
     if replays and server.allow_replay:
         positions = torch.zeros(chunk_tokens(runner), dtype=torch.int64, device=device)
         with torch.inference_mode():
-            forward(runner, positions.int(), positions)
+            forward(runner, positions.int(), positions, _made_up_hidden(runner, len(positions)))
     torch.empty(ROUND_BYTES, dtype=torch.uint8, device=device)
     evict(longest, Options())
-    evict(min(longest, server.max_global_entries // geometry.heads), Options(scope="global"))
+    heads = over_the_pipeline(config, geometry).heads
+    evict(min(longest, server.max_global_entries // heads), Options(scope="global"))
     evict(min(longest, most_key_columns(geometry, server)), Options(proposal="keydiff"))
+
+
+def _made_up_hidden(runner: Any, tokens: int) -> IntermediateTensors | None:
+    """Each rank of a pipeline is profiled by itself."""
+    if runner.is_first_pp_rank:
+        return None
+    dtype = runner.model_config.dtype
+    return runner.model.make_empty_intermediate_tensors(tokens, dtype, runner.device)

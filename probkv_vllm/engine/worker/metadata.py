@@ -18,7 +18,7 @@ from vllm.v1.attention.backend import (
 from vllm.v1.kv_cache_interface import AttentionSpec
 
 from probkv_vllm import kernels
-from probkv_vllm.engine.config import capabilities_of, is_selected, kernel_family
+from probkv_vllm.engine.config import capabilities_of, is_selected, kernel_family, over_the_pipeline
 from probkv_vllm.engine.worker.group import LayerGroup
 from probkv_vllm.engine.worker.images import image_spans
 from probkv_vllm.kernels.layout import ArenaTables, Batch, Pool, Probing, ScoredDecode, Scoring
@@ -62,9 +62,10 @@ class Metadata:
 
 
 def new_tables(config: VllmConfig, geometry: Geometry, device: torch.device) -> ArenaTables:
-    segments = capabilities_of(config, geometry).most_segments
+    whole = over_the_pipeline(config, geometry)
+    segments = capabilities_of(config, whole).most_segments
     # Each arena of a chain rounds up to a block.
-    blocks = geometry.exact.blocks(config.model_config.max_model_len * geometry.heads) + segments
+    blocks = whole.arena_blocks(config.model_config.max_model_len * whole.heads, None) + segments
     return ArenaTables.empty(
         config.scheduler_config.max_num_seqs + 1, blocks, geometry, device, segments
     )

@@ -1,6 +1,7 @@
 """Replay's probes: the queries of a forward pass in which the model repeats a segment."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from probkv_vllm.cache.sums import ProbedRow
 from probkv_vllm.engine.config import tokens_in_a_step
 from probkv_vllm.engine.worker.forward import forward
 from probkv_vllm.engine.worker.metadata import Metadata, MetadataBuilder, Probes
+from probkv_vllm.engine.worker.pipeline import Pipeline
 from probkv_vllm.kernels.layout import Batch
 from probkv_vllm.protocol.orders import Evict, Replay
 
@@ -26,8 +28,9 @@ def chunk_tokens(runner: Any) -> int:
 @dataclass(frozen=True)
 class Replayer:
     runner: Any
-    builders: list[MetadataBuilder]
-    """By cache group."""
+    pipeline: Pipeline
+    builders: list[MetadataBuilder | None]
+    """By cache group. A rank of a pipeline may have no layer of some, but has of the first."""
     store: ArenaStore
     last_position: int
     """That the model can encode. A replay near the end of a full context stays there."""
@@ -37,15 +40,17 @@ class Replayer:
         device, tokens = self.runner.device, torch.tensor(replay.tokens, dtype=torch.int32)
         positions = order.eviction.point + torch.arange(len(tokens))
         (packed, table), *windows = zip(self.builders, replay.block_tables, strict=False)
+        assert packed
         chunks = (each.split(chunk_tokens(self.runner)) for each in (tokens, positions))
         for tokens, positions in zip(*chunks, strict=True):
             probing = self.store.begin_probing([ProbedRow(request, order, 0, range(len(tokens)))])
             metadata = [
                 _one_row(packed, table, positions, state, Probes(probing)),
-                *(_one_row(builder, blocks, positions) for builder, blocks in windows),
+                *(_one_row(builder, blocks, positions) for builder, blocks in windows if builder),
             ]
             encoded = upload(positions.clamp(max=self.last_position), device)
-            forward(self.runner, upload(tokens, device), encoded, metadata, request)
+            own_layers = partial(forward, self.runner, upload(tokens, device), encoded)
+            self.pipeline.pass_through(partial(own_layers, metadata=metadata, request=request))
 
 
 def _one_row(

@@ -7,7 +7,6 @@ from probkv_vllm.seams import Seams
 
 WORKER = [
     "init_device()",
-    "get_kv_cache_layer_configs()",
     "initialize_from_config(kv_cache_config)",
     "execute_model(scheduler_output)",
     "sample_tokens(grammar_output)",
@@ -15,10 +14,12 @@ WORKER = [
 
 RUNNER = [
     "gather_batch_req_state(scheduler_output, dummy_run)",
+    "get_kv_cache_layer_configs()",
     "profile_run()",
     "_set_active_loras(prompt_lora_mapping, token_lora_mapping, lora_requests)",
     "attn_groups",
     "req_states",
+    "is_first_pp_rank",
 ]
 
 SEAMS: Seams = {
@@ -28,6 +29,7 @@ SEAMS: Seams = {
         "idx_mapping_np",
         "decode_graph_eligible",
     ],
+    "vllm.distributed.parallel_state:GroupCoordinator": ["group_ranks"],
     "vllm.v1.outputs:AsyncModelRunnerOutput": ["get_output()", "get_kv_connector_output()"],
     "vllm.v1.attention.backend:AttentionBackend": [
         "supported_kv_cache_layouts()",

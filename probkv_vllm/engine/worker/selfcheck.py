@@ -60,8 +60,8 @@ def _uses(
         (each.rotary_dim, each.neox) for each in (echo.rotations if echo else ()) if each
     )
     for cache in caches.kv_cache_groups:
-        first = cache.layer_names[0]
-        if not isinstance(getattr(modules[first], "impl", None), Attention):
+        first = next(iter(cache.layer_names), "")  # All may be on other ranks of a pipeline.
+        if not isinstance(getattr(modules.get(first), "impl", None), Attention):
             continue
         group = LayerGroup(config, cache.kv_cache_specs[first], cache.layer_names)
         geometry, stored = group.pool.geometry, group.pool.entries.dtype

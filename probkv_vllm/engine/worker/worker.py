@@ -12,19 +12,21 @@ from vllm.logger import init_logger
 from vllm.utils.gpu_sync_debug import gpu_sync_allowed, with_gpu_sync_check
 from vllm.utils.import_utils import resolve_obj_by_qualname
 from vllm.v1.core.sched.output import SchedulerOutput
-from vllm.v1.kv_cache_interface import KVCacheConfig, KVCacheLayerConfig
+from vllm.v1.kv_cache_interface import KVCacheConfig
 
 from probkv_vllm import kernels, seams
 from probkv_vllm.cache.rehearsal import rehearse
 from probkv_vllm.cache.shard import Shard
 from probkv_vllm.cache.store import ArenaStore
 from probkv_vllm.engine import compat
-from probkv_vllm.engine.config import geometry_of, kernel_family
+from probkv_vllm.engine.config import geometry_of, kernel_family, note_pipeline
 from probkv_vllm.engine.names import MANAGER_CLASS
-from probkv_vllm.engine.support import FP8_TYPES
-from probkv_vllm.engine.worker.layers import drafts_in_long_blocks, is_recurrent, packed_modules
+from probkv_vllm.engine.support import FP8_TYPES, refuse
+from probkv_vllm.engine.worker.backend import Attention
+from probkv_vllm.engine.worker.layers import Layers, Part, drafts_in_long_blocks
 from probkv_vllm.engine.worker.memory import set_aside
 from probkv_vllm.engine.worker.metadata import MetadataBuilder, Rows
+from probkv_vllm.engine.worker.pipeline import connect
 from probkv_vllm.engine.worker.probes import ModelProbes, try_probes
 from probkv_vllm.engine.worker.replay import Replayer
 from probkv_vllm.engine.worker.rows import scoring_rows
@@ -56,21 +58,25 @@ class EvictingWorker(Worker):
     def init_device(self) -> None:
         super().init_device()
         seams.check({type(self.model_runner): RUNNER})
+        self._pipeline = connect(self.device)
         self._answers: dict[int, Answer] = {}
         self._evictions: dict[str, Evict] = {}
+        self._vllms_layers = self.model_runner.get_kv_cache_layer_configs
+        compat.on_layer_configs(self.model_runner, self._under_our_manager)
         compat.on_batch_order(self.model_runner, self._before_forward)
         if self.device.type != "cpu":
             compat.around_profile_run(self.model_runner, self._worst_case_memory)
 
-    def get_kv_cache_layer_configs(self) -> dict[str, KVCacheLayerConfig]:
+    def _under_our_manager(self, layers: Layers) -> Layers:
         """Give the layers to our block manager, and tell it which probes the model allows."""
-        layers, packed = super().get_kv_cache_layer_configs(), self._packed_layers
+        packed = self._own_part.packed
         drafts = drafts_in_long_blocks(layers, list(packed))
         manager = resolve_obj_by_qualname(MANAGER_CLASS).config(
             no_echo=self._probes.no_echo,
             no_replay=self._probes.no_replay,
             no_bits=self._probes.no_bits,
-            draft_layers=tuple(drafts),
+            draft_layers=self._parts[-1].drafts,
+            pipeline=tuple(part.names for part in self._parts),
         )
         ours = {name: replace(layers[name], manager_config=manager) for name in packed}
         return layers | drafts | ours
@@ -78,12 +84,15 @@ class EvictingWorker(Worker):
     def initialize_from_config(self, kv_cache_config: KVCacheConfig) -> None:
         super().initialize_from_config(kv_cache_config)
         runner = self.model_runner
-        builders = [group.get_metadata_builder() for (group, *_) in runner.attn_groups]
+        builders = [each[0].get_metadata_builder() if each else None for each in runner.attn_groups]
+        assert builders[0]
         self._builder: MetadataBuilder = builders[0]
         self._store = ArenaStore(
             self._builder.tables, self._builder.kernels, self._shard(), self._in_triton
         )
-        self._replayer = Replayer(runner, builders, self._store, self._probes.last_position)
+        self._replayer = Replayer(
+            runner, self._pipeline, builders, self._store, self._probes.last_position
+        )
         check_kernels(self.vllm_config, kv_cache_config, self._probes.echo, self.device)
 
     @torch.inference_mode()
@@ -121,6 +130,7 @@ class EvictingWorker(Worker):
         evicted = self._store.evict_all(orders, indices, self._builder.pool, gpu_sync_allowed)
         answers, self._answers = self._answers, {}
         answers |= {ticket: partial(_logging_failure, each) for ticket, each in evicted.items()}
+        answers = self._pipeline.join(answers)
         with gpu_sync_allowed():  # Only an output that has itself waited for the device waits here.
             return with_answers(output, answers) if answers else output
 
@@ -144,23 +154,40 @@ class EvictingWorker(Worker):
         return kernel_family(self.device) == "gpu"
 
     @cached_property
-    def _packed_layers(self) -> dict[str, Any]:
+    def _parts(self) -> list[Part]:
+        """By rank in the pipeline."""
+        parts = self._pipeline.from_all(lambda: Part.of(self.vllm_config, self._vllms_layers()))
+        refuse({"layers of different shapes": len({part.spec for part in parts}) > 1})
+        note_pipeline(self.vllm_config, tuple(len(part.packed) for part in parts))
+        return parts
+
+    @property
+    def _own_part(self) -> Part:
+        return self._parts[self._pipeline.rank]
+
+    @property
+    def _packed_layers(self) -> list[Attention]:
         """They form the first cache group."""
-        return packed_modules(self.vllm_config, super().get_kv_cache_layer_configs())
+        modules = self.compilation_config.static_forward_context
+        return [modules[name].impl for name in self._own_part.packed]
 
     @cached_property
     def _probes(self) -> ModelProbes:
-        layers = [module.impl for module in self._packed_layers.values()]
-        recurrent = is_recurrent(super().get_kv_cache_layer_configs())
-        return try_probes(self.model_runner, layers, self._shard(), recurrent)
+        layers, recurrent = self._packed_layers, any(part.is_recurrent for part in self._parts)
+        return try_probes(self.model_runner, self._pipeline, layers, self._shard(), recurrent)
 
     def _shard(self) -> Shard:
-        spec = super().get_kv_cache_layer_configs()[next(iter(self._packed_layers))].spec
-        geometry, group = (
-            geometry_of(self.vllm_config, spec, len(self._packed_layers)),
-            get_tp_group(),
+        layers, place = [len(part.packed) for part in self._parts], self._pipeline.rank
+        group, own = get_tp_group(), self._own_part.packed
+        spec = self._vllms_layers()[own[0]].spec
+        return Shard(
+            geometry_of(self.vllm_config, spec, len(own)),
+            group.rank_in_group,
+            group.world_size,
+            partial(_gather_heads, group),
+            earlier_layers=sum(layers[:place]),
+            later_layers=sum(layers[place + 1 :]),
         )
-        return Shard(geometry, group.rank_in_group, group.world_size, partial(_gather_heads, group))
 
     @contextmanager
     def _worst_case_memory(self) -> Iterator[None]:
@@ -169,13 +196,13 @@ class EvictingWorker(Worker):
             yield
 
     def _one_query(self) -> torch.Tensor:
-        attention = next(iter(self._packed_layers.values())).impl
+        attention = self._packed_layers[0]
         size = (attention.num_heads, attention.head_size)
         return torch.zeros(size, dtype=self.model_config.dtype, device=self.device)
 
     @torch.inference_mode()
     def _rehearse(self, tokens: int, options: Options) -> None:
-        attention = next(iter(self._packed_layers.values())).impl
+        attention = self._packed_layers[0]
         rehearse(
             kernels.load(kernel_family(self.device)),
             self._shard(),

@@ -13,10 +13,11 @@ import pytest
 import torch
 from triton.runtime.interpreter import GridExecutor
 from vllm import LLM, SamplingParams
-from vllm.config import CUDAGraphMode
+from vllm.config import CUDAGraphMode, set_current_vllm_config
 from vllm.forward_context import set_forward_context
 from vllm.platforms import current_platform
 from vllm.utils import gpu_sync_debug
+from vllm.v1.worker.gpu import cudagraph_utils
 from vllm.v1.worker.gpu.cudagraph_utils import BatchExecutionDescriptor, prepare_inputs_to_capture
 
 from probkv_vllm.cache.eviction import Evictor
@@ -219,6 +220,11 @@ def main(model, dtype, requests_file, results_file):
         "extensible": getattr(runner, "extensible_kv_cache", None) is not None,
         "graph": graph and {"rows": sorted(graph.rows), "launches": list(graph.launches.items())},
     }
+    with set_current_vllm_config(runner.vllm_config):
+        runner.compilation_config.max_cudagraph_capture_size = ROWS
+        cudagraph_utils._init_minimal_kv_cache_for_profiling(runner)
+    (trial,) = runner.kv_cache_config.kv_cache_groups
+    results["manager_for_profiling"] = trial.manager_cls.__name__
     Path(results_file).write_text(json.dumps(results))
 
 

@@ -12,6 +12,7 @@ from vllm.model_executor.layers.rotary_embedding import get_rope
 
 from probkv_vllm.engine.worker.backend import Attention
 from probkv_vllm.engine.worker.echo import GAP, verify
+from probkv_vllm.engine.worker.pipeline import Pipeline
 
 HEADS, SIZE, POSITIONS = 3, 64, 4096
 SCALED = {"factor": 4.0, "original_max_position_embeddings": POSITIONS // 4}
@@ -81,7 +82,7 @@ def verified(layer):
     runner = SimpleNamespace(
         model=layer, model_config=model, vllm_config=VllmConfig(), device="cpu", lora_config=None
     )
-    return verify(runner, [layer.attn])
+    return verify(runner, Pipeline(), [layer.attn])
 
 
 @pytest.mark.parametrize("kind", [*ACCEPTED, "a layer that skips its rotation"])

@@ -58,6 +58,10 @@ def test_it_is_the_gpu_runner_under_async_scheduling(results):
     assert results["replays"] >= 12
 
 
+def test_the_pool_in_which_vllm_measures_its_graphs_has_our_groups(results):
+    assert results["manager_for_profiling"] == "ArenaManager"
+
+
 def test_decodes_that_score_replay_the_graph(results):
     assert results["replays_that_score"] >= 2
 

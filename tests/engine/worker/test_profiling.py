@@ -31,6 +31,7 @@ def test_profile_is_followed_by_a_replay_and_the_largest_evictions(tiny_llama, c
         vllm_config=config,
         model_config=config.model_config,
         lora_config=None,
+        is_first_pp_rank=True,
         device=torch.device("cpu"),
         model=lambda input_ids, **_: events.append(("replay", len(input_ids))),
         profile_run=lambda: events.append("profile"),

@@ -168,7 +168,8 @@ def _stream(task: Task, head: Head, shape: tl.constexpr) -> tl.tensor:
     state = _scramble(tl.cast(task.seed, tl.uint64) + STEP)
     state = _scramble(state + tl.cast(task.number, tl.uint64) + STEP)
     state = _scramble(state + STEP)  # The attempt is 0: this sampler never draws again.
-    state = _scramble(state + (head.index // shape.kv_heads).to(tl.uint64) + STEP)
+    layer = task.model_layer + head.index // shape.kv_heads
+    state = _scramble(state + layer.to(tl.uint64) + STEP)
     return _scramble(state + (task.model_head + head.index % shape.kv_heads).to(tl.uint64) + STEP)
 
 

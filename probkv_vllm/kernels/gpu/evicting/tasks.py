@@ -41,8 +41,9 @@ class Task(NamedTuple):
     """Of the moving average, to either side."""
     seed: int
     number: int
+    model_layer: int
     model_head: int
-    """Where this rank's KV heads start in a layer of the model."""
+    """Where this rank's layers start in the model, and its KV heads in a layer."""
     span_count: int
     # Addresses, of int64.
     spans: int
