@@ -22,6 +22,7 @@ from probkv_vllm.cpu_platform import seams as cpu
 from probkv_vllm.engine import seams as engine
 from probkv_vllm.engine.scheduler import seams as scheduler
 from probkv_vllm.engine.scheduler.blocks import ArenaManager
+from probkv_vllm.engine.scheduler.events.pool import DiscreetPool
 from probkv_vllm.engine.scheduler.groups import CacheGroups
 from probkv_vllm.engine.scheduler.scheduler import EvictingScheduler, Scheduler
 from probkv_vllm.engine.worker import seams as worker
@@ -57,6 +58,7 @@ def test_this_vllm_has_every_seam(process):
         (EvictingWorker, Worker),
         (ArenaManager, ArenaManager.__base__),
         (CacheGroups, CacheGroups.__base__),
+        (DiscreetPool, DiscreetPool.__base__),
     ],
     ids=lambda kind: kind.__name__,
 )

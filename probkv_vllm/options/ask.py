@@ -26,6 +26,8 @@ class Ask(Group):
     """The name that the request or the default gave, which may be one of the operator's."""
     by_default: bool = False
     """The request said nothing, so it must not fail because of compression."""
+    model_preset: str | None = None
+    """Which model name asks for the same by itself: `NAME:this`, or `NAME` if empty, or none."""
     shrinkable: tuple[str, ...] = ("keep_first", "keep_last")
     """Those of the two that a built-in preset filled in, which shrink to fit the budget."""
     notes: tuple[Reason, ...] = ()

@@ -45,6 +45,7 @@ def resolve(
     # A request chooses its amount by naming one, or a built-in preset that has one.
     chosen = own if own.get("preset") in server.presets else asked
     unattended = bool(named.keys() & _SHARES) and not given(chosen).keys() & _SHARES
+    by_name = own.keys() <= {"preset", "report"} and not exact
 
     obstacles: list[str] = []
     for preset, named in _methods(default, asked, unattended):
@@ -58,6 +59,7 @@ def resolve(
             options=options,
             preset=label,
             by_default=by_default,
+            model_preset=own.get("preset", "") if by_name else None,
             shrinkable=tuple(name for name in ("keep_first", "keep_last") if name not in named),
             notes=(Reason(ReasonCode.METHOD_CHANGED, changed),) if obstacles else (),
         )

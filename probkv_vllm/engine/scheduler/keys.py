@@ -33,13 +33,19 @@ class CacheKeys:
     """
 
     def __init__(self, request: Request, digests: Digests) -> None:
-        self._digests, self._plan = digests, digests.plan
-        self._size = self._plan.geometry.block_size
+        self._digests, self.plan = digests, digests.plan
+        self._size = self.plan.geometry.block_size
         self._hasher: Callable[[Request], list[bytes]] = request._block_hasher
         self.plain_hashes: list[bytes] = request.block_hashes
         self._arena_keys: list[bytes] = []
         request.block_hashes = self._mixed(first=0)
         request._block_hasher = self._hash_new_blocks
+
+    @staticmethod
+    def of(request: Request) -> "CacheKeys | None":
+        """Those that it hashes by, which it keeps when it has finished."""
+        keys = getattr(request._block_hasher, "__self__", None)
+        return keys if isinstance(keys, CacheKeys) else None
 
     def remove(self, request: Request) -> None:
         """Its hashes are plain again."""
@@ -53,7 +59,7 @@ class CacheKeys:
         """The key of the arena with this number, whose tokens must be known."""
         lora = request.lora_request
         for number in range(len(self._arena_keys), wanted + 1):
-            point = self._plan.evictions[number].point
+            point = self.plan.evictions[number].point
             full_blocks, rest = divmod(point, self._size)
             fields = {
                 "evictions": self._digests[number],
@@ -76,7 +82,7 @@ class CacheKeys:
         return self._mixed(first=len(mixed))
 
     def _mixed(self, first: int) -> list[bytes]:
-        hashes, evictions = self.plain_hashes[first:], self._plan.evictions
+        hashes, evictions = self.plain_hashes[first:], self.plan.evictions
         for index, plain in enumerate(hashes):
             if passed := evictions.up_to((first + index + 1) * self._size - 1):
                 hashes[index] = sha256(plain + self._digests[passed - 1]).digest()

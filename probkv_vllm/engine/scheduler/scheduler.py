@@ -18,6 +18,7 @@ from probkv_vllm.engine.scheduler.budget import StepBudget
 from probkv_vllm.engine.scheduler.chunks import Chunks
 from probkv_vllm.engine.scheduler.connectors.adapting import adapt
 from probkv_vllm.engine.scheduler.courses import Course, Courses
+from probkv_vllm.engine.scheduler.events import Announcer
 from probkv_vllm.engine.scheduler.others import OtherGroups
 from probkv_vllm.engine.scheduler.reports import ReportTracker
 from probkv_vllm.engine.scheduler.request import CompressedRequest
@@ -59,6 +60,8 @@ class EvictingScheduler(_Base):
         self.reports = ReportTracker()
         self._adapters = adapt(self)
         self._microbatch_cap: Any = self.pp_microbatch_cap
+        announces = self.enable_kv_cache_events and self.blocks.enable_caching
+        self.announcer = Announcer(self) if announces else None
 
     def add_request(self, request: Request) -> None:
         extra_args = request.sampling_params and request.sampling_params.extra_args
@@ -231,6 +234,8 @@ class EvictingScheduler(_Base):
         super()._update_after_schedule(scheduler_output)
         compressed, orders = self.blocks.compressed, Orders()
         for new in scheduler_output.scheduled_new_reqs:
+            if self.announcer:
+                self.announcer.follow(self.requests[new.req_id])
             if not (state := compressed.get(new.req_id)):
                 self.courses.watch(self.requests[new.req_id])
             elif state.arenas:

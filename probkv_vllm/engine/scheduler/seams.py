@@ -28,6 +28,8 @@ SEAMS: Seams = {
         "model_uses_mrope",
         "current_step",
         "pp_microbatch_cap",
+        "enable_kv_cache_events",
+        "kv_event_publisher",
     ],
     f"{_CORE}.sched.output:NewRequestData": [
         "from_request(request, block_ids, prefill_token_ids, uses_mrope)"
@@ -57,7 +59,15 @@ SEAMS: Seams = {
         "touch(blocks)",
         "unpin_blocks(blocks, on_reuse)",
         "deprioritize_blocks(blocks)",
+        "cache_partial_block(request, block, num_tokens, kv_cache_group_id, block_size)",
+        "_emit_block_removed_events(block_hashes)",
+        "reset_prefix_cache()",
+        "take_events()",
+        "kv_event_queue",
+        "cached_block_hash_to_block",
     ],
+    f"{_CORE}.block_pool:BlockHashToBlockMap": ["get_one_block(key)"],
+    f"{_CORE}.kv_cache_manager:KVCacheManager": ["take_events()"],
     f"{_CORE}.kv_cache_planning": ["_bucket_layers()", "unify_hybrid_kv_cache_specs()"],
     f"{_CORE}.kv_cache_planning:DefaultKVCacheConfigBuilder": ["get_kv_cache_groups(vllm_config)"],
     "vllm.v1.request:Request": [

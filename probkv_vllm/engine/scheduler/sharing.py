@@ -1,5 +1,6 @@
 """The packed prefix cache: one arena for all requests that would pack the same one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from vllm.v1.core.block_pool import BlockPool
@@ -39,6 +40,11 @@ class ArenaCache:
         self._leaders: dict[bytes, str] = {}
         self.saved_blocks = 0
         """By the arenas that requests hold now. One that several share counts once."""
+        self.on_drop: Callable[[bytes], None] | None = None
+
+    def __contains__(self, key: bytes) -> bool:
+        """Even before the workers have answered, since a request would wait for that."""
+        return key in self._arenas
 
     def find(self, key: bytes) -> ArenaBlocks | None:
         arena = self._arenas.get(key)
@@ -81,4 +87,6 @@ class ArenaCache:
         """One of its blocks has been given away, or the cache has been reset."""
         if arena.key is not None:
             del self._arenas[arena.key]
+            if self.on_drop:
+                self.on_drop(arena.key)
             arena.key = None

@@ -2,6 +2,7 @@ import copy
 
 import pytest
 from vllm import EngineArgs
+from vllm.config import KVEventsConfig
 
 from tests.engine.scheduler.copies import transfer_config
 from tests.engine.scheduler.simulation import Engine
@@ -29,10 +30,12 @@ def start(tiny_llama):
         model="",
         default=None,
         copies=(),
+        events=False,
         **settings,
     ):
         config = copy.copy(base)
         config.kv_transfer_config = transfer_config(copies)
+        config.kv_events_config = KVEventsConfig(events, publisher="null")
         config.cache_config = copy.copy(base.cache_config)
         config.cache_config.enable_prefix_caching = caching
         scheduling = config.scheduler_config = copy.copy(base.scheduler_config)
