@@ -1,11 +1,10 @@
-"""The state machine beside vLLM's real connectors, whose copies are late, and some of which fail."""
+"""The state machine beside vLLM's real connectors, whose copies are late and may fail."""
 
 import json
 from collections import Counter
 from random import Random
 
 import pytest
-from vllm.v1.request import RequestStatus
 
 from probkv_vllm.options import OptionError
 from tests.engine.scheduler.copies import Host, Nixl

@@ -13,7 +13,7 @@ from probkv_vllm.engine.scheduler import scheduler
 from probkv_vllm.engine.scheduler.events import announcer
 from probkv_vllm.options import ServerOptions
 from tests.engine.scheduler.index import Index
-from tests.engine.scheduler.test_traffic import Traffic
+from tests.engine.scheduler.traffic import Traffic
 from tests.engine.scheduler.worker import BLOCK
 from tests.support.models import random_tokens
 
