@@ -68,16 +68,16 @@ class Host(Half):
         super().__init__(**timing)
         extra = {"cpu_bytes_to_use": blocks * BLOCK_BYTES, "blocks_per_chunk": chunk}
         self.config = {"kv_connector": "OffloadingConnector", "kv_connector_extra_config": extra}
-        self.chunk, self.memory, self.done = chunk, {}, OffloadingWorkerMetadata()
+        self.chunk, self.memory, self.loaded = chunk, {}, {}
+        self.done = OffloadingWorkerMetadata()
 
     def before(self, meta):
         for job in meta.jobs_to_flush:
             if job in meta.store_jobs:
                 self._store(job, meta.store_jobs.pop(job))
-            if job in self.pending and not self.pending[job][0]:
-                self.pending.pop(job)[1].finish()
-                self.done.mark_completed(job)
-                self.engine.events["store flushed"] += 1
+            if job in self.pending:
+                self._finish(job)
+                self.engine.events["flushed"] += 1
 
     def after(self, meta, output):
         for job, each in meta.store_jobs.items():
@@ -88,14 +88,18 @@ class Host(Half):
             is_compressed = each.req_id in self.engine.scheduler.blocks.compressed
             self.engine.events["arenas loaded" if is_compressed else "blocks loaded"] += 1
         for job in self.due():
-            loader, transfer = self.pending.pop(job)
-            transfer.finish(fails := self.fails(loader))
-            self.done.mark_completed(job, success=not fails)
-            self.engine.events["failed load"] += fails
-            output.finished_recving |= {loader} - {None}
-            output.failed_recving |= {loader} if fails else set()
-        done, self.done = self.done, OffloadingWorkerMetadata()
+            self._finish(job)
+        output.finished_recving |= self.loaded.keys() - {None}
+        output.failed_recving |= {loader for loader, failed in self.loaded.items() if failed}
+        done, self.done, self.loaded = self.done, OffloadingWorkerMetadata(), {}
         return done
+
+    def _finish(self, job):
+        loader, transfer = self.pending.pop(job)
+        transfer.finish(fails := self.fails(loader))
+        self.done.mark_completed(job, success=not fails)
+        self.loaded[loader] = fails
+        self.engine.events["failed load"] += fails
 
     def _store(self, job, entry):
         pairs = self._pairs(entry.src_spec, entry.dst_spec)
@@ -149,7 +153,9 @@ class Nixl(Half):
 
 class Copies:
     def __init__(self, engine, halves):
-        self.engine, self.halves, self._moved = engine, halves, False
+        self.engine, self.halves = engine, halves
+        self._moved = deque(maxlen=engine.depth)
+        """Whether each step had copies. The scheduler hears of their end that much later."""
         self.used_in_flight = deque(maxlen=engine.depth - 1)
         """The blocks of each earlier step that a GPU may still be running."""
         for half in halves:
@@ -158,7 +164,7 @@ class Copies:
     @property
     def are_busy(self):
         scheduler = self.engine.scheduler
-        is_owed = self._moved or scheduler.deferred_frees
+        is_owed = any(self._moved) or scheduler.deferred_frees
         return bool(self.halves and (is_owed or scheduler.connector.has_pending_push_work()))
 
     def around(self, execute, step):
@@ -179,5 +185,5 @@ class Copies:
         )
         self.used_in_flight.append(used)
         ended = ours.finished_recving or ours.finished_sending
-        self._moved = bool(ended) or any(half.pending for half in self.halves)
+        self._moved.append(ended or any(half.pending for half in self.halves))
         return output

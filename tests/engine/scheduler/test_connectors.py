@@ -51,7 +51,7 @@ def host(seed):
     return Host(choice([30, 400, 400]), choice([1, 1, 3]), delay=choice([0, 0.8]), failures=0.1)
 
 
-LOADED = ["arenas loaded", "blocks loaded", "store flushed"]
+LOADED = ["arenas loaded", "blocks loaded", "flushed"]
 
 
 @pytest.mark.parametrize(
