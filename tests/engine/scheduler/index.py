@@ -7,6 +7,8 @@ from vllm.distributed.kv_events import BlockRemoved, BlockStored, KVEventBatch
 
 from tests.engine.scheduler.worker import BLOCK
 
+INDEXED = {"full_attention", "mla_attention", "sink_full_attention"}
+
 
 class Index:
     """It stands in for vLLM's publisher."""
@@ -14,7 +16,7 @@ class Index:
     def __init__(self, model):
         self.model, self.events, self.orphans = model, [], []
         self._stores = Counter()
-        self._keys, self._places, self._ignored = {}, defaultdict(set), set()
+        self._keys, self._places, self._kinds = {}, defaultdict(set), {}
 
     def publish(self, batch):
         for event in msgspec.msgpack.decode(
@@ -41,8 +43,12 @@ class Index:
 
     def _store(self, event):
         hashes, place = event.block_hashes, (event.medium, event.group_idx)
-        if event.group_idx is not None and event.kv_cache_spec_kind != "full_attention":
-            self._ignored.add(event.group_idx)
+        if event.kv_cache_spec_kind:
+            self._kinds[event.group_idx] = event.kv_cache_spec_kind
+        if self._is_ignored(event):
+            return
+        if not event.token_ids:
+            self._move(hashes, place)
             return
         if len(event.token_ids) != event.block_size * len(hashes):
             return
@@ -57,7 +63,7 @@ class Index:
         parts = event.block_size // BLOCK
         extras = [
             [key if isinstance(key, str) else key[0] for key in keys or ()]
-            for keys in event.extra_keys
+            for keys in event.extra_keys or [None] * len(hashes)
             for _ in range(parts)
         ]
         keys = _chain(parent, event.token_ids, extras)
@@ -67,9 +73,19 @@ class Index:
         for key in keys:
             self._places[key].add(place)
 
+    def _move(self, hashes, place):
+        """A store with no tokens gives another place to blocks that are known."""
+        if keys := [self._keys[each][-1] for each in hashes if each in self._keys]:
+            self._stores.update((place, each) for each in hashes)
+        for key in keys:
+            self._places[key].add(place)
+
+    def _is_ignored(self, event):
+        return event.group_idx is not None and self._kinds.get(event.group_idx) not in INDEXED
+
     def _remove(self, event):
         place = event.medium, event.group_idx
-        for engine_hash in () if event.group_idx in self._ignored else event.block_hashes:
+        for engine_hash in () if self._is_ignored(event) else event.block_hashes:
             self._stores[place, engine_hash] -= 1
             if self._stores[place, engine_hash] > 0:
                 continue

@@ -12,6 +12,7 @@ from vllm.v1.request import RequestStatus
 from probkv_vllm.engine.scheduler import scheduler
 from probkv_vllm.engine.scheduler.events import announcer
 from probkv_vllm.options import ServerOptions
+from tests.engine.scheduler.copies import Host
 from tests.engine.scheduler.index import Index
 from tests.engine.scheduler.traffic import Traffic
 from tests.engine.scheduler.worker import BLOCK
@@ -287,6 +288,23 @@ def test_salts_images_and_adapters_are_told_apart(start):
     server.hit("segments", TEXT[:330], lora_request=LoRARequest("tuned", 1, "path"))
     assert server.index.score("tuned:segments", TEXT[:330]) == 320
     assert server.expected("segments", TEXT[:330]) == 0
+
+
+@pytest.mark.parametrize("described", [False, True])
+def test_arenas_are_announced_again_when_they_come_back_from_the_host(start, described):
+    host = Host(100)
+    host.config["kv_connector_extra_config"]["self_describing_kv_events"] = described
+    server, other = Server(start, copies=[host]), random_tokens(330, seed=1)
+    server.hit(None, other)
+    server.hit("segments", TEXT[:330])
+    server.reclaim(server.engine.pool.blocks[1:])
+    # The connector's own events stand for the plain blocks. Those for arenas name no known block.
+    assert server.expected(None, other) == 320
+    assert server.expected(None, TEXT[:330]) == server.expected("segments", TEXT[:330]) == 0
+    assert server.hit("segments", TEXT[:330]) == 320
+    assert server.engine.events["arenas loaded"] == 1
+    assert server.expected("segments", TEXT[:330]) == 320
+    assert server.expected(None, TEXT[:330]) == 0
 
 
 def test_a_reset_is_published_with_no_step_and_the_next_request_starts_afresh(start):
