@@ -37,10 +37,8 @@ class Announcer:
     """It asks the caches what a request would hit, so it need not know how that came there."""
 
     def __init__(self, scheduler: Any) -> None:
-        self._scheduler, self._model = (
-            scheduler,
-            scheduler.vllm_config.model_config.served_model_name,
-        )
+        self._scheduler = scheduler
+        self._model: str = scheduler.vllm_config.model_config.served_model_name
         self._blocks: ArenaManager = scheduler.blocks
         self._others: OtherGroups = scheduler.others
         self._pool = DiscreetPool.of(self._blocks.block_pool, self)

@@ -1,7 +1,7 @@
 """The prefixes that a router has been told of, beside those that vLLM announces.
 
-A router forgets a block at its first removal, and drops one whose parent it does not know. So each
-is stored once, after its parent, and removed once, when the last prefix through it has gone.
+A router may or may not count repeated stores, and drops a block whose parent it does not know. So
+each is stored once, after its parent, and removed once, when the last prefix through it has gone.
 """
 
 from dataclasses import dataclass
