@@ -11,6 +11,7 @@ from dataclasses import astuple, dataclass
 from operator import ge
 from typing import Any
 
+from cachetools import LRUCache
 from pydantic import ValidationError
 from vllm.logger import init_logger
 from vllm.utils.hashing import sha256_cbor
@@ -29,6 +30,7 @@ from probkv_vllm.protocol.handoff import PACKED, Packed, PackedArena, TransferPa
 logger = init_logger("vllm.probkv")
 
 _BLOCKS = "remote_block_ids"
+_REMEMBERED = 4096
 
 
 @dataclass(kw_only=True)
@@ -43,6 +45,7 @@ class HandOff(Adapter):
     def __init__(self, connector: Any, scheduler: Any) -> None:
         super().__init__(connector, scheduler)
         self._incoming: dict[str, TransferParams] = {}
+        self._seen: LRUCache[object, None] = LRUCache(_REMEMBERED)
         self._fence = 0
         """The last step in which a compressed request ran."""
         self._held_back: deque[tuple[int, dict[str, Any]]] = deque()
@@ -53,11 +56,20 @@ class HandOff(Adapter):
         except ValidationError:
             # The frontend has refused it, and sends it here only to have its remote blocks freed.
             params, request.kv_transfer_params = TransferParams(), None
-        if params.do_remote_prefill:
-            self._incoming[request.request_id] = params
         if course := self._scheduler.courses.get(request.request_id):
             course.is_handed_off = bool(params.do_remote_prefill or params.do_remote_decode)
+        if params.do_remote_prefill and course and course.plan.evictions and self._is_spent(params):
+            request.kv_transfer_params = None
+        elif params.do_remote_prefill:
+            self._incoming[request.request_id] = params
         self._connector.on_new_request(request)
+
+    def _is_spent(self, params: TransferParams) -> bool:
+        """A request's choices all come with one hand-off, and the prefiller frees its blocks when
+        the first has read them. So the others wait for that one's arenas instead."""
+        name = params.remote_engine_id, params.remote_request_id
+        was_seen, self._seen[name] = name in self._seen, None
+        return was_seen
 
     def request_finished_all_groups(
         self, request: Request, block_ids: tuple[list[int], ...]
