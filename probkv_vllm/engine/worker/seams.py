@@ -10,6 +10,7 @@ WORKER = [
     "initialize_from_config(kv_cache_config)",
     "execute_model(scheduler_output)",
     "sample_tokens(grammar_output)",
+    "_pp_transport",
 ]
 
 RUNNER = [
@@ -29,7 +30,8 @@ SEAMS: Seams = {
         "idx_mapping_np",
         "decode_graph_eligible",
     ],
-    "vllm.distributed.parallel_state:GroupCoordinator": ["group_ranks"],
+    "vllm.distributed.parallel_state:GroupCoordinator": ["group_ranks", "cpu_timeout"],
+    "vllm.distributed.pp_transport:PPTransport": ["wait_sends()"],
     "vllm.v1.outputs:AsyncModelRunnerOutput": ["get_output()", "get_kv_connector_output()"],
     "vllm.v1.attention.backend:AttentionBackend": [
         "supported_kv_cache_layouts()",

@@ -121,18 +121,25 @@ class EvictingWorker(Worker):
         queued in this one, on the same stream.
         """
         output = super().sample_tokens(grammar_output)
+        if not (self._evictions or self._answers):
+            return output
+        answers = self._pipeline.join(self._evict)
+        with gpu_sync_allowed():  # Only an output that has itself waited for the device waits here.
+            return with_answers(output, answers) if answers else output
+
+    def _evict(self) -> dict[int, Answer]:
+        """Returns all of the step's answers."""
         orders, self._evictions = self._evictions, {}
+        answers, self._answers = self._answers, {}
         indices = self._indices(orders)
         for request, order in orders.items():
             if order.replay:
+                if self._pp_transport:  # As vLLM does before any pass, which may reuse buffers.
+                    self._pp_transport.wait_sends()
                 state = int(self._store.states(indices[request]))
                 self._replayer.run(request, state, order, order.replay)
         evicted = self._store.evict_all(orders, indices, self._builder.pool, gpu_sync_allowed)
-        answers, self._answers = self._answers, {}
-        answers |= {ticket: partial(_logging_failure, each) for ticket, each in evicted.items()}
-        answers = self._pipeline.join(answers)
-        with gpu_sync_allowed():  # Only an output that has itself waited for the device waits here.
-            return with_answers(output, answers) if answers else output
+        return answers | {key: partial(_logging_failure, each) for key, each in evicted.items()}
 
     def _before_forward(self, step: SchedulerOutput, batch: Any) -> bool:
         """Returns whether the layers score, which they cannot in the decode graph."""
