@@ -98,6 +98,7 @@ class Contest:
             "packed": pools.packed_batch(geometry, blocks, step, even),
             "uneven": pools.packed_batch(geometry, blocks, step, uneven),
             "chained": pools.packed_batch(geometry, blocks, step, uneven, segments),
+            "quantised": pools.packed_batch(geometry, blocks, step, uneven, segments, bits=4),
         }
         for name, batch in batches.items():
             self._add_ours(name, kernels, batch, {} if device.type == "cuda" else None)

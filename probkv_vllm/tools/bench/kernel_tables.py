@@ -34,7 +34,7 @@ def times(rows: list[Measurement], dtype: str) -> Table:
         **({rival: partial(_time, "vllm")} if rival else {}),
         **{
             name: partial(_time, name)
-            for name in ("paged", "packed", "uneven", "chained", *variants, "score")
+            for name in ("paged", "packed", "uneven", "chained", "quantised", *variants, "score")
         },
         "memory read": lambda m: f"{m.microseconds['memory_read']:,.1f}",
     }

@@ -47,7 +47,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.epilog = (
         "paged is a plain request. packed has one arena with even heads, uneven has one with "
-        "uneven heads, and chained has those in a chain of arenas. All attend to as many entries."
+        "uneven heads, chained has those in a chain of arenas, and quantised has that chain as "
+        "compact stores it. All attend to as many entries."
     )
 
 

@@ -102,7 +102,12 @@ def paged_batch(geometry: Geometry, blocks: Tensor, step: Step) -> Batch:
 
 
 def packed_batch(
-    geometry: Geometry, blocks: Tensor, step: Step, lengths: Tensor, segments: int = 1
+    geometry: Geometry,
+    blocks: Tensor,
+    step: Step,
+    lengths: Tensor,
+    segments: int = 1,
+    bits: int | None = None,
 ) -> Batch:
     """Each head has `lengths` ([rows, layers, kv_heads]) in equal runs, and then the tail."""
     device, tail_blocks = blocks.device, step.tail // BLOCK_SIZE
@@ -110,13 +115,14 @@ def packed_batch(
     tables = ArenaTables.empty(1 + step.rows, blocks.shape[1], geometry, device, segments)
     ends = lengths[:, None] * torch.arange(segments + 1)[:, None, None] // segments
     for row, runs in enumerate(ends.diff(dim=1)):
-        sizes = [geometry.exact.blocks(total) for total in runs.sum((1, 2)).tolist()]
+        sizes = [geometry.arena_format(bits).blocks(n) for n in runs.sum((1, 2)).tolist()]
         arenas = blocks[row, tail_blocks : tail_blocks + sum(sizes)].long().split(sizes)
         chain = list(zip(arenas, runs.to(device), strict=True))
-        tables.publish(1 + row, (0, evicted), chain, geometry)
+        tables.publish(1 + row, (0, evicted), chain, geometry, bits)
     stale = blocks[:, :1].expand(-1, evicted // BLOCK_SIZE)
     table = torch.cat([stale, blocks[:, :tail_blocks]], 1)
-    return _batch(step, evicted + step.tail, table, tables)
+    batch = _batch(step, evicted + step.tail, table, tables)
+    return replace(batch, may_be_quantised=True) if bits else batch
 
 
 def _batch(step: Step, length: int, block_table: Tensor, tables: ArenaTables) -> Batch:
