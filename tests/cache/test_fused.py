@@ -307,7 +307,7 @@ class Launches(TorchDispatchMode):
         return super().__exit__(*error)
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        if not (operation.is_view or self._inside):
+        if not (operation.is_view or self._inside or "pin" in str(operation)):
             self.operations.append(operation)
         return operation(*args, **(kwargs or {}))
 

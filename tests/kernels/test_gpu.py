@@ -30,7 +30,7 @@ def test_a_gpus_tiles_give_the_same_attention(tiles, interpreter, fresh_specs, m
     monkeypatch.setattr(spec, "_tiles", lambda *_: spec.Tiles(*tiles, warps=4, stages=1))
     rows = [
         Row(1, 180, (16, 150), (70,), scored=1),
-        Row(47, 260, (32, 141), (135,), scored=45, segments=20, probed=echo(213, 260)),
+        Row(47, 260, (32, 141), (135,), scored=45, segments=40, probed=echo(213, 260)),
         Row(25, 60, scored=9, unscored_prefix=16),
     ]
     case = build(replace(SMALL, kv_heads=1), torch.float32, interpreter, rows)

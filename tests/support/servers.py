@@ -24,6 +24,8 @@ FORKED = {"OMP_NUM_THREADS": "1", "VLLM_WORKER_MULTIPROC_METHOD": "fork"}
 """With one thread a CPU's engine can be forked, and shares the frontend's imports and memory."""
 # Development mode adds /reset_prefix_cache and the scale-out routes.
 _ENV = {"VLLM_SERVER_DEV_MODE": "1", "VLLM_NO_USAGE_STATS": "1"}
+# Or else cuDNN rounds a float32 image's convolution to ten bits.
+_ENV |= {"NVIDIA_TF32_OVERRIDE": "0"}
 # Given bytes, vLLM measures no free memory, which the other tests on a GPU would disturb.
 _SHARED_GPU = ["--gpu-memory-utilization=0.02", f"--kv-cache-memory-bytes={2**28}"]
 _ROOT = Path(__file__).parents[2]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -76,6 +76,12 @@ def new_scorer(config: VllmConfig, geometry: Geometry, one_query: Tensor) -> "De
 
     capacity = min(config.scheduler_config.max_num_seqs, SCORED_DECODES)
     return DecodeScorer(capacity, geometry.layers, one_query)
+
+
+def _when_called(prepare: Callable[[], Callable[..., None]]) -> Callable[..., None]:
+    """A step that replays the decode graph calls no layer, and needs nothing prepared."""
+    prepared = cache(prepare)
+    return lambda *operands: prepared()(*operands)
 
 
 class MetadataBuilder(AttentionMetadataBuilder):
@@ -179,7 +185,9 @@ class MetadataBuilder(AttentionMetadataBuilder):
             elif self._group.drafts:  # A drafter takes several steps on one build.
                 prefill = partial(native.prefill, max_seq_len=common.max_seq_len)
             else:
-                prefill = native.for_step(self.pool, batch, common.max_seq_len)
+                prefill = _when_called(
+                    partial(native.for_step, self.pool, batch, common.max_seq_len)
+                )
 
         keep_queries = None
         if self._scorer:

@@ -15,7 +15,7 @@ from probkv_vllm.kernels.gpu.slots import (
 from probkv_vllm.kernels.layout import Batch, Logits, Pool
 
 # Runs whose borders a program holds at once. A table read for each tile would stall its pipeline.
-RUNS_AT_ONCE = tl.constexpr(16)
+RUNS_AT_ONCE = tl.constexpr(32)
 
 
 class Step(NamedTuple):
@@ -140,21 +140,71 @@ def run_of(runs: tl.tensor, segments: tl.tensor, indices: tl.tensor) -> tl.tenso
     return found
 
 
+class Strips(NamedTuple):
+    """Of some runs, the entries that lie side by side in one block, each cut into tiles.
+
+    A tile's addresses are then one number plus constants. Working them out for each entry would
+    take more instructions than attending to it does.
+    """
+
+    blocks: tl.tensor  # [RUNS_AT_ONCE]
+    offsets: tl.tensor  # in the block, of the first entry
+    lengths: tl.tensor
+    first_tiles: tl.tensor
+    tiles: tl.tensor  # in all
+    next_run: tl.tensor
+    next_entry: tl.tensor
+
+
 @triton.jit
-def runs_from(context: Context, run: tl.tensor, end: tl.tensor) -> tuple[tl.tensor, ...]:
-    """Of some runs from this one on: the run after them, where they stop short of the entry `end`,
-    and each one's shift and end."""
+def strips_from(
+    context: Context,
+    run: tl.tensor,
+    start: tl.tensor,
+    end: tl.tensor,
+    tile: tl.constexpr,
+    per_block: tl.constexpr,
+) -> Strips:
+    """From entry `start`, which no run before `run` holds, up to `end` or a block's border."""
     some = run + tl.arange(0, RUNS_AT_ONCE)
-    ends = tl.load(context.runs + 2 * some, some < context.segments, other=0)
-    shifts = tl.load(context.runs + 2 * some + 1, some < context.segments, other=0)
-    return run + RUNS_AT_ONCE, tl.minimum(tl.max(ends, 0), end), shifts, ends
+    exists, runs = some < context.segments, context.runs + 2 * some
+    starts = tl.maximum(tl.load(runs - 2, exists & (some > 0), other=0), start)
+    ends = tl.minimum(tl.load(runs, exists, other=0), end)
+    places = (starts + tl.load(runs + 1, exists, other=0)).to(tl.uint32)
+    blocks, offsets = arena_places(context.chain, places, starts < ends, per_block)
+
+    borders = starts + per_block - offsets.to(tl.int32)
+    stop = tl.min(tl.where(borders < ends, borders, tl.max(ends, 0)), 0)
+    lengths = tl.maximum(tl.minimum(ends, stop) - starts, 0)
+    tiles = (lengths + tile - 1) // tile
+    return Strips(
+        blocks.to(tl.int32),
+        offsets.to(tl.int32),
+        lengths,
+        tl.cumsum(tiles, 0) - tiles,
+        tl.sum(tiles, 0),
+        run + tl.sum((exists & (ends <= stop)).to(tl.int32), 0),
+        tl.maximum(stop, start),
+    )
 
 
 @triton.jit
-def places_in_runs(indices: tl.tensor, shifts: tl.tensor, ends: tl.tensor) -> tl.tensor:
-    """Shifts never fall, so an entry's is the least among the runs that end after it."""
-    later = tl.where(indices[:, None] < ends[None, :], shifts[None, :], 2**31 - 1)
-    return indices + tl.min(later, 1)
+def tile_in(strips: Strips, number: tl.tensor, tile: tl.constexpr) -> tuple[tl.tensor, ...]:
+    """A tile's block, its entries' offsets there, and which of them are live."""
+    passed = (number - strips.first_tiles) * tile
+    own = (passed >= 0) & (passed < strips.lengths)
+    block = tl.sum(tl.where(own, strips.blocks, 0), 0)
+    first = tl.sum(tl.where(own, strips.offsets + passed, 0), 0)
+    left = tl.sum(tl.where(own, strips.lengths - passed, 0), 0)
+    entries = tl.arange(0, tile)
+    return block.to(tl.int64), first.to(tl.int64) + entries, entries < left
+
+
+@triton.jit
+def first_run(context: Context, start: tl.tensor) -> tl.tensor:
+    """One from which `strips_from` finds this entry. Most chains need no search for it."""
+    is_far = (start > 0) & (context.segments > RUNS_AT_ONCE)
+    return run_of(context.runs, tl.where(is_far, context.segments, 1), start)
 
 
 @triton.jit
@@ -168,6 +218,13 @@ def packed_slots(
 ) -> tuple[tl.tensor, tl.tensor]:
     """The slots at these indices of an exact chain, and their log-weights: -inf unless `live`."""
     blocks, offsets = arena_places(context.chain, places.to(tl.uint32), live, shape.exact_per_block)
+    return exact_slots(step, blocks, offsets, live, shape)
+
+
+@triton.jit
+def exact_slots(
+    step: Step, blocks: tl.tensor, offsets: tl.tensor, live: tl.tensor, shape: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
     log_weights = log_weights_at(step.log_weights, blocks, offsets, shape)
     return slots_at(blocks, offsets, shape), tl.load(log_weights, live, other=-float("inf"))
 

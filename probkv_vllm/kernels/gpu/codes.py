@@ -22,7 +22,7 @@ LARGEST_HALF = tl.constexpr(65504.0)
 class Loaded(NamedTuple):
     """A tile of entries in the rotated space. A key is its levels times its step, plus a centre."""
 
-    key_levels: tl.tensor  # [entries, width] float32, which any 16-bit type holds exactly
+    key_levels: tl.tensor  # [entries, width], which any 16-bit type holds exactly
     value_levels: tl.tensor
     key_steps: tl.tensor  # [entries]
     value_steps: tl.tensor
@@ -31,19 +31,26 @@ class Loaded(NamedTuple):
 
 @triton.jit
 def load_codes(
-    entries: tl.tensor, blocks: tl.tensor, offsets: tl.tensor, live: tl.tensor, shape: tl.constexpr
+    entries: tl.tensor,
+    blocks: tl.tensor,
+    offsets: tl.tensor,
+    live: tl.tensor,
+    shape: tl.constexpr,
+    like: tl.constexpr = tl.float32,
+    ptx: tl.constexpr = False,
 ) -> Loaded:
     """The compiler drops what goes unused. Channels past the head's size are finite."""
     fields = codes_at(entries, blocks, offsets, live, shape)
-    nibbles = tl.load(fields.nibbles, fields.nibbles_mask, other=0).to(tl.int32)
-    high_bits = tl.load(fields.high_bits, fields.high_bits_mask, other=0).to(tl.int32)
-    high = (high_bits[:, :, None] >> 2 * tl.arange(0, 4)[None, None, :]) & 3
+    # Four channels at a time, a byte each.
+    nibbles = tl.load(fields.words, fields.high_bits_mask, other=0)
+    high = tl.load(tl.max_contiguous(fields.high_bits, [1, 4]), fields.high_bits_mask, other=0).to(
+        tl.int32
+    )
+    high = (high * 0x1001 & 0xF000F) * 0x820
     factors = tl.load(fields.factors, live, other=0)
-    # Taken straight from their own load, values would be widened again by every warp.
-    both = nibbles | tl.reshape(high, nibbles.shape) << 8
     return Loaded(
-        _levels(both & 15 | both >> 4 & 48, KEY_BITS),
-        _levels(both >> 4 & 15, VALUE_BITS),
+        _levels(nibbles << 1 & 0x1E1E1E1E | high & ~0x1E1E1E1E, KEY_BITS, like, ptx),
+        _levels(nibbles >> 3, VALUE_BITS, like, ptx),
         _step_of(factors & 255),
         _step_of(factors >> 8 & 255),
         tl.where(live, log_weights_in(factors), -float("inf")),
@@ -112,14 +119,46 @@ def rotate(vectors: tl.tensor, signs: tl.tensor, shape: tl.constexpr) -> tl.tens
 
 
 @triton.jit
-def _levels(codes: tl.tensor, bits: tl.constexpr) -> tl.tensor:
-    # As the mantissa of 128, a code needs no conversion from an integer, at which GPUs are slow.
-    return (codes << 16 | 0x43000000).to(tl.float32, bitcast=True) - (128 + (2**bits - 1) / 2)
+def _levels(
+    doubled: tl.tensor, bits: tl.constexpr, like: tl.constexpr, ptx: tl.constexpr
+) -> tl.tensor:
+    """From words whose bytes have a code from bit 1 on, among other bits. As the mantissa of 64, a
+    code needs no conversion from an integer, at which GPUs are slow."""
+    if ptx and like.is_bf16() | like.is_fp16():
+        program: tl.constexpr = _widening(bits, like.is_bf16())
+        pairs = tl.join(
+            *tl.inline_asm_elementwise(program, "=r,=r,r", [doubled], (tl.int32, tl.int32), True, 1)
+        )
+        levels = tl.join(pairs.to(tl.int16), (pairs >> 16).to(tl.int16)).to(like, bitcast=True)
+    else:
+        codes = doubled[:, :, None] >> 8 * tl.arange(0, 4)[None, None, :] & (2**bits - 1) * 2
+        levels = (codes << 16 | 0x42800000).to(tl.float32, bitcast=True) - (64 + (2**bits - 1) / 2)
+    return tl.reshape(levels, [doubled.shape[0], 4 * doubled.shape[1]]).to(like)
+
+
+@triton.constexpr_function
+def _widening(bits: int, bfloat16: bool) -> str:
+    """The same for two channels at once, in a third of the instructions. The last bit of 512 is
+    worth a half in float16, as that of 64 is in bfloat16."""
+    kind, base, one = ("bf16", 0x4280, 0x3F80) if bfloat16 else ("f16", 0x6000, 0x3C00)
+    mask, offset = (2**bits - 1) * 2, 0x8000 + base + 2**bits - 1
+    return f"""{{
+        .reg .b32 bytes, one, offset;
+        mov.b32 one, {one * 0x10001};
+        mov.b32 offset, {offset * 0x10001};
+        lop3.b32 bytes, $2, {mask * 0x1010101}, {base % 256 * 0x1010101}, 0xEA;
+        prmt.b32 $0, bytes, {base >> 8}, 0x4140;
+        prmt.b32 $1, bytes, {base >> 8}, 0x4342;
+        fma.rn.{kind}x2 $0, $0, one, offset;
+        fma.rn.{kind}x2 $1, $1, one, offset;
+    }}"""
 
 
 @triton.jit
 def _step_of(stored: tl.tensor) -> tl.tensor:
-    return tl.exp2(stored.to(tl.float32) * (1 / STEPS_PER_OCTAVE) + LEAST_OCTAVE)
+    # A conversion would cost as much as the exponential. As the mantissa of 2^23, a byte needs none.
+    shifted = (stored | 0x4B000000).to(tl.float32, bitcast=True)
+    return tl.exp2(shifted * (1 / STEPS_PER_OCTAVE) + (LEAST_OCTAVE - 2**23 / STEPS_PER_OCTAVE))
 
 
 @triton.jit

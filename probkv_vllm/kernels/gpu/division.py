@@ -65,7 +65,8 @@ def query_tiles(step: Step, row: tl.tensor, spec: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def cost_of(entries: tl.tensor, spec: tl.constexpr) -> tl.tensor:
-    return (entries + spec.tiles.entries - 1) // spec.tiles.entries + START_UP
+    cost = (entries + spec.tiles.entries - 1) // spec.tiles.entries + spec.tiles.start_up
+    return (cost + spec.tiles.grain - 1) // spec.tiles.grain * spec.tiles.grain
 
 
 @triton.jit(do_not_specialize=["first_layer", "first_row", "rows"])

@@ -45,7 +45,12 @@ def mend() -> ExitStack:
         GridExecutor: {"__call__": _execute},
         # Triton's own call prepares all of `tl` again, which takes longer than most functions do.
         InterpretedFunction: {"__call__": _call},
-        InterpreterBuilder: {"create_dot": _dot, "cast_impl": _cast, "create_fp_to_fp": _cast},
+        InterpreterBuilder: {
+            "create_dot": _dot,
+            "create_fmul": _multiply,
+            "cast_impl": _cast,
+            "create_fp_to_fp": _cast,
+        },
         # It would test each integer sum and product for overflow, and then ignore the result.
         interpreter_builder: {
             "options": replace(interpreter_builder.options, sanitize_overflow=False)
@@ -81,7 +86,7 @@ def _numpy_dtype(kind: tl.dtype) -> np.dtype[Any]:
 
 
 # NumPy has neither bfloat16 nor fp8, so the interpreter keeps their bits in integers. Left alone,
-# it multiplies matrices of those integers, and does not round as a GPU does.
+# it multiplies those integers, and does not round as a GPU does.
 _AS_BITS = {
     tl.bfloat16: (torch.bfloat16, torch.uint16),
     tl.float8e4nv: (torch.float8_e4m3fn, torch.uint8),
@@ -92,6 +97,13 @@ _AS_BITS = {
 def _dot(builder: InterpreterBuilder, left: TensorHandle, right: TensorHandle, *rest: Any) -> Any:
     wide = (builder.cast_impl(side, tl.float32) for side in (left, right))
     return _stock_dot(builder, *wide, *rest)
+
+
+def _multiply(builder: InterpreterBuilder, left: TensorHandle, right: TensorHandle) -> TensorHandle:
+    if left.dtype.scalar not in _AS_BITS:
+        return builder.binary_op(left, right, np.multiply)
+    wide = (builder.cast_impl(side, tl.float32) for side in (left, right))
+    return builder.cast_impl(_multiply(builder, *wide), left.dtype)
 
 
 def _cast(

@@ -15,8 +15,8 @@ from probkv_vllm.kernels.gpu.slots import vectors
 from probkv_vllm.kernels.gpu.softmax import FLOOR
 from probkv_vllm.kernels.gpu.spec import Spec
 
-MERGED_PAIRS = tl.constexpr(4)
-MERGED_ELEMENTS = tl.constexpr(8192)
+MERGED_PAIRS = tl.constexpr(16)
+MERGED_AT_ONCE = tl.constexpr(4)
 
 
 class Results(NamedTuple):
@@ -50,8 +50,8 @@ def pieces_of(programs: int, pairs: int, head_size: int, device: torch.device) -
 
 
 def merge(pieces: Pieces, rest: Results, runs: Results, spec: Spec) -> None:
-    grid = spec.programs, spec.tiles.queries // MERGED_PAIRS.value
-    _merge[grid](pieces, rest, runs, spec, num_warps=8)
+    grid = len(pieces.counts), spec.tiles.queries // MERGED_PAIRS.value
+    _merge[grid](pieces, rest, runs, spec)
 
 
 @triton.jit
@@ -97,35 +97,32 @@ def store_piece(
 
 @triton.jit
 def _merge(pieces: Pieces, rest: Results, runs: Results, spec: tl.constexpr) -> None:
-    _merge_slot(pieces, slot_of(False, spec), rest, spec)
-    _merge_slot(pieces, slot_of(True, spec), runs, spec)
-
-
-@triton.jit
-def _merge_slot(pieces: Pieces, slot: tl.tensor, into: Results, spec: tl.constexpr) -> None:
-    at_once: tl.constexpr = MERGED_ELEMENTS // MERGED_PAIRS // spec.shape.width
-    pairs = tl.program_id(1) * MERGED_PAIRS + tl.arange(0, MERGED_PAIRS)
+    """Each thread has numbers of its own, and waits for no other."""
+    slot, pairs = tl.program_id(0), tl.program_id(1) * MERGED_PAIRS + tl.arange(0, MERGED_PAIRS)
     count = tl.load(pieces.counts + slot)
     targets = tl.load(pieces.targets + slot * spec.tiles.queries + pairs)
-    if (count == 0) | (tl.max(targets, 0) < 0):
+    if count == 0:
         return
 
-    dims = tl.arange(0, spec.shape.width)[None, None, :]
     peak = tl.full([MERGED_PAIRS], FLOOR, tl.float32)
     mass = tl.full([MERGED_PAIRS], 0, tl.float32)
     weighted = tl.full([MERGED_PAIRS, spec.shape.width], 0, tl.float32)
-    for first in range(0, count, at_once):
-        some = first + tl.arange(0, at_once)[:, None]
-        live = (some < count) & (targets >= 0)[None, :]
-        results = (2 * (slot + some) + (some == 0)) * spec.tiles.queries + pairs[None, :]
-        log_masses = tl.load(pieces.log_masses + results, live, other=-float("inf"))
-        sources = pieces.outputs + results[:, :, None] * spec.shape.head_size + dims
-        outputs = tl.load(sources, live[:, :, None] & (dims < spec.shape.head_size), other=0.0)
+    for first in range(0, count, MERGED_AT_ONCE):
+        for step in tl.static_range(MERGED_AT_ONCE):  # Their loads then overlap.
+            piece = first + step
+            live = (targets >= 0) & (piece < count)
+            results = (2 * (slot + piece) + (piece == 0)) * spec.tiles.queries + pairs
+            log_mass = tl.load(pieces.log_masses + results, live, other=-float("inf"))
+            outputs, mask = vectors(
+                pieces.outputs + results * spec.shape.head_size, live, spec.shape
+            )
+            new_peak = tl.maximum(peak, log_mass)
+            decay, share = tl.exp2(peak - new_peak), tl.exp2(log_mass - new_peak)
+            peak, mass = new_peak, mass * decay + share
+            weighted = weighted * decay[:, None] + share[:, None] * tl.load(outputs, mask, 0.0)
 
-        new_peak = tl.maximum(peak, tl.max(log_masses, 0))
-        decay, shares = tl.exp2(peak - new_peak), tl.exp2(log_masses - new_peak[None, :])
-        peak, mass = new_peak, mass * decay + tl.sum(shares, 0)
-        weighted = weighted * decay[:, None] + tl.sum(shares[:, :, None] * outputs, 0)
-
-    output = weighted / tl.where(mass > 0, mass, 1.0)[:, None]
-    store_result(into, targets, output, peak + tl.log2(mass), targets >= 0, spec)
+    output, log_mass = weighted / tl.where(mass > 0, mass, 1.0)[:, None], peak + tl.log2(mass)
+    if slot < spec.programs:
+        store_result(rest, targets, output, log_mass, targets >= 0, spec)
+    else:
+        store_result(runs, targets, output, log_mass, targets >= 0, spec)

@@ -59,7 +59,7 @@ def probe(
     heads = tasks.shape[0] * kv_heads
     if not (heads and probing.max_queries and probing.max_columns):
         return
-    spec = spec_of("score", pool.geometry, query, logits)
+    spec = spec_of("probe", pool.geometry, query, logits)
     step_pairs, options = query.shape[0] * spec.group, spec.options
     log_masses = sums.new_empty(kv_heads * step_pairs)
     probes, turning = query, (log_masses, 0, True)
@@ -231,17 +231,16 @@ def _probe_sums(
     log_masses += kv_head.to(tl.int64) * step_pairs + first_token * spec.group
     targets = sums + context.head.to(tl.int64) * sums_stride + first_column + offsets
     total = tl.load(targets, live, other=0.0)
-    # No table stands between these loads and their addresses, so three stages buffer two tiles.
-    for first in tl.range(0, tokens * spec.group, streamed, num_stages=min(3, spec.tiles.stages)):
+    for first in tl.range(0, tokens * spec.group, streamed, num_stages=spec.tiles.stages):
         pairs = first + tl.arange(0, streamed)
         asked = pairs < tokens * spec.group
         asking = queries_at(probes, stride, first_token, kv_head, pairs, asked, spec)
         log_mass = tl.load(log_masses + pairs, asked, other=float("inf"))
         logits, factor = logits_of(keys, asking, context, spec)
-        log_p = fused(logits, factor * LOG2_E, -log_mass[None, :])
         if maximum:
+            log_p = fused(logits, factor * LOG2_E, -log_mass[None, :])
             total = tl.maximum(total, tl.exp2(tl.max(log_p, 1)))
         else:
-            p = tl.exp2(log_p)
-            total += tl.sum(p * p, 1)
+            log_squares = fused(logits, factor * (2 * LOG2_E), -2 * log_mass[None, :])
+            total += tl.sum(tl.exp2(log_squares), 1)
     tl.store(targets, total, live)

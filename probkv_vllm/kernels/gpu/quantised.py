@@ -7,9 +7,9 @@ are summed as they are stored. The caller rotates that sum back.
 import triton
 import triton.language as tl
 
-from probkv_vllm.kernels.gpu.addressing import Context, Step, places_in_runs, run_of, runs_from
+from probkv_vllm.kernels.gpu.addressing import Context, Step, first_run, strips_from, tile_in
 from probkv_vllm.kernels.gpu.codes import load_codes, rotate
-from probkv_vllm.kernels.gpu.slots import arena_places, basis_at
+from probkv_vllm.kernels.gpu.slots import basis_at
 from probkv_vllm.kernels.gpu.softmax import Softmax, capped, fused, soften
 
 
@@ -40,29 +40,21 @@ def attend_quantised(
     peak, mass, weighted = softmax
     like: tl.constexpr = queries.dtype
     tile: tl.constexpr = spec.tiles.quantised
-    run = run_of(context.runs, tl.where(start > 0, context.segments, 1), start)
+    run = first_run(context, start)
     while start < end:
-        run, stop, shifts, ends = runs_from(context, run, end)
-        for passed in tl.range(0, stop - start, tile, num_stages=spec.tiles.stages):
-            indices = start + passed + tl.arange(0, tile)
-            places, live = places_in_runs(indices, shifts, ends).to(tl.uint32), indices < stop
-            blocks, offsets = arena_places(
-                context.chain, places, live, spec.shape.quantised_per_block
-            )
-            loaded = load_codes(step.entries, blocks, offsets, live, spec.shape)
+        strips = strips_from(context, run, start, end, tile, spec.shape.quantised_per_block)
+        for number in tl.range(strips.tiles, num_stages=spec.tiles.stages):
+            block, offsets, live = tile_in(strips, number, tile)
+            loaded = load_codes(step.entries, block, offsets, live, spec.shape, like, spec.ptx)
 
-            logits = tl.dot(queries, tl.trans(loaded.key_levels.to(like)), input_precision="ieee")
+            logits = tl.dot(queries, tl.trans(loaded.key_levels), input_precision="ieee")
             logits = logits * loaded.key_steps[None, :] + centred[:, None]
             logits, factor = capped(logits, context, spec)
             logits = fused(logits, factor, loaded.log_weights[None, :])
             peak, mass, terms, decay = soften(peak, mass, logits, 1.0)
             if with_values:
-                values = loaded.value_levels
-                if like == tl.float16:  # There, a small term times its step would underflow.
-                    values *= loaded.value_steps[:, None]
-                else:
-                    terms *= loaded.value_steps[None, :]
+                values = loaded.value_levels * loaded.value_steps.to(like)[:, None]
                 weighted *= decay[:, None]
-                weighted = tl.dot(terms.to(like), values.to(like), weighted, input_precision="ieee")
-        start = stop
+                weighted = tl.dot(terms.to(like), values, weighted, input_precision="ieee")
+        run, start = strips.next_run, strips.next_entry
     return Softmax(peak, mass, weighted)

@@ -240,8 +240,7 @@ def _sums(
     total = tl.full([held], 0, tl.float32)
     blind = tl.where(step.has_spans, 0, tl.maximum(tl.min(indices, 0) - first_query, 0))
     first = blind * spec.group // streamed * streamed
-    stages: tl.constexpr = min(3, spec.tiles.stages)
-    for passed in tl.range(0, tokens * spec.group - first, streamed, num_stages=stages):
+    for passed in tl.range(0, tokens * spec.group - first, streamed, num_stages=spec.tiles.stages):
         pairs = first + passed + tl.arange(0, streamed)
         asked = pairs < tokens * spec.group
         queries = queries_at(query, stride, first_token, kv_head, pairs, asked, spec)

@@ -60,6 +60,7 @@ def origins_at(
 class CodePointers(NamedTuple):
     nibbles: tl.tensor  # [entries, width] uint8
     nibbles_mask: tl.tensor
+    words: tl.tensor  # [entries, width / 4] int32: the nibbles again, under the high bits' mask
     high_bits: tl.tensor  # [entries, width / 4] uint8
     high_bits_mask: tl.tensor
     origins: tl.tensor  # [entries] int32
@@ -73,13 +74,14 @@ def codes_at(
     """The fields of quantised entries."""
     starts: tl.constexpr = shape.quantised_starts
     in_bytes = entries.to(tl.pointer_type(tl.uint8)) + blocks * shape.block_bytes
-    in_words = entries.to(tl.pointer_type(tl.int32)) + blocks * (shape.block_bytes // 4) + offsets
+    in_words = entries.to(tl.pointer_type(tl.int32)) + blocks * (shape.block_bytes // 4)
     nibbles, mask = vectors(in_bytes + offsets * shape.head_size, live, shape)
     quarters = tl.arange(0, shape.width // 4)[None, :]
     high_bits = (in_bytes + starts[3] + offsets * (shape.head_size // 4))[:, None] + quarters
     high_bits_mask = live[:, None] & (quarters < shape.head_size // 4)
-    origins, factors = in_words + starts[1] // 4, in_words + starts[2] // 4
-    return CodePointers(nibbles, mask, high_bits, high_bits_mask, origins, factors)
+    words = (in_words + offsets * (shape.head_size // 4))[:, None] + quarters
+    origins, factors = in_words + starts[1] // 4 + offsets, in_words + starts[2] // 4 + offsets
+    return CodePointers(nibbles, mask, words, high_bits, high_bits_mask, origins, factors)
 
 
 @triton.jit

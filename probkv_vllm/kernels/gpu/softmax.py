@@ -12,9 +12,11 @@ import triton.language as tl
 from probkv_vllm.kernels.gpu.addressing import (
     Context,
     Step,
-    packed_slots,
+    exact_slots,
+    first_run,
     paged_slots,
-    places_in_runs,
+    strips_from,
+    tile_in,
 )
 from probkv_vllm.kernels.gpu.queries import Sight
 from probkv_vllm.kernels.gpu.slots import entries_at
@@ -84,7 +86,7 @@ def soften(
 
 
 @triton.jit
-def sweep(
+def sweep_pages(
     softmax: Softmax,
     queries: tl.tensor,
     sight: Sight,
@@ -92,43 +94,73 @@ def sweep(
     context: Context,
     start: tl.tensor,
     end: tl.tensor,
-    kind: tl.constexpr,
+    masked: tl.constexpr,
     with_values: tl.constexpr,
     spec: tl.constexpr,
-    shifts: tl.tensor = None,
-    ends: tl.tensor = None,
 ) -> Softmax:
-    """Add entries `start` up to `end`: of one "run" with its shift, of several "runs" with their
-    `shifts` and `ends`, of "whole" paged tiles or of "masked" ones."""
-    peak, mass, weighted = softmax
+    """Add the paged indices `start` up to `end`: whole tiles in everyone's sight, unless `masked`."""
     tile: tl.constexpr = spec.tiles.entries
-    # Triton copies every load ahead, log-weights too, only in a loop that names its stages. And it
-    # loses track of the addresses' alignment in some loops that do not count from 0.
-    for passed in tl.range(0, end - start, tile, num_stages=spec.tiles.stages):
+    # A tile's address comes from a table, which takes half of the stages. And Triton loses track of
+    # the addresses' alignment in some loops that do not count from 0.
+    for passed in tl.range(0, end - start, tile, num_stages=2 * spec.tiles.stages - 1):
         indices = start + passed + tl.arange(0, tile)
-        live = tl.full([tile], True, tl.int1) if kind == "whole" else indices < end
-        if kind == "run":
-            slots, log_weights = packed_slots(step, context, indices + shifts, live, spec.shape)
-        elif kind == "runs":
-            places = places_in_runs(indices, shifts, ends)
-            slots, log_weights = packed_slots(step, context, places, live, spec.shape)
-        else:
-            slots = paged_slots(context, indices, live, spec.shape)
-        key_sources, value_sources, mask = entries_at(step.entries, slots, live, spec.shape)
-
-        keys = tl.load(key_sources, mask, other=0.0).to(queries.dtype)
+        live = indices < end if masked else tl.full([tile], True, tl.int1)
+        slots = paged_slots(context, indices, live, spec.shape)
+        keys, values, mask = entries_at(step.entries, slots, live, spec.shape)
+        keys = tl.load(keys, mask, other=0.0).to(queries.dtype)
         logits, factor = logits_of(queries, keys, context, spec)
-        if kind == "run" or kind == "runs":
-            logits, factor = fused(logits, factor, log_weights[None, :]), 1.0
-        if kind == "masked":
+        if masked:
             seen = indices[None, :] <= sight.last[:, None]
             if spec.window:
                 seen &= indices[None, :] >= sight.first[:, None]
             logits = tl.where(seen, logits, -float("inf"))
+        softmax = _add(softmax, logits, factor, values, mask, queries.dtype, with_values)
+    return softmax
 
-        peak, mass, terms, decay = soften(peak, mass, logits, factor)
-        if with_values:
-            values = tl.load(value_sources, mask, other=0.0).to(queries.dtype)
-            weighted *= decay[:, None]
-            weighted = tl.dot(terms.to(values.dtype), values, weighted, input_precision="ieee")
+
+@triton.jit
+def sweep_runs(
+    softmax: Softmax,
+    queries: tl.tensor,
+    step: Step,
+    context: Context,
+    start: tl.tensor,
+    end: tl.tensor,
+    with_values: tl.constexpr,
+    spec: tl.constexpr,
+) -> Softmax:
+    """Add the entries `start` up to `end` of an exact chain."""
+    tile: tl.constexpr = spec.tiles.entries
+    run = first_run(context, start)
+    while start < end:
+        strips = strips_from(context, run, start, end, tile, spec.shape.exact_per_block)
+        # Triton copies every load ahead, log-weights too, only in a loop that names its stages.
+        for number in tl.range(strips.tiles, num_stages=spec.tiles.stages):
+            block, offsets, live = tile_in(strips, number, tile)
+            slots, log_weights = exact_slots(step, block, offsets, live, spec.shape)
+            keys, values, mask = entries_at(step.entries, slots, live, spec.shape)
+            keys = tl.load(keys, mask, other=0.0).to(queries.dtype)
+            logits, factor = logits_of(queries, keys, context, spec)
+            logits = fused(logits, factor, log_weights[None, :])
+            softmax = _add(softmax, logits, 1.0, values, mask, queries.dtype, with_values)
+        run, start = strips.next_run, strips.next_entry
+    return softmax
+
+
+@triton.jit
+def _add(
+    softmax: Softmax,
+    logits: tl.tensor,
+    factor: tl.tensor,
+    values: tl.tensor,
+    mask: tl.tensor,
+    like: tl.constexpr,
+    with_values: tl.constexpr,
+) -> Softmax:
+    """`values` are pointers."""
+    peak, mass, terms, decay = soften(softmax.peak, softmax.mass, logits, factor)
+    weighted = softmax.weighted
+    if with_values:
+        values = tl.load(values, mask, other=0.0).to(like)
+        weighted = tl.dot(terms.to(like), values, weighted * decay[:, None], input_precision="ieee")
     return Softmax(peak, mass, weighted)

@@ -11,7 +11,7 @@ from probkv_vllm.kernels.layout import Logits
 from probkv_vllm.kernels.quantising import rotation_size
 from probkv_vllm.planning.geometry import Geometry
 
-Work = Literal["decode", "prefill", "score"]
+Work = Literal["decode", "prefill", "score", "probe"]
 
 SMALLEST_DOT = 16
 # Entries that one program of a copying kernel moves, times their padded head size.
@@ -43,10 +43,12 @@ class Tiles(NamedTuple):
     queries: int  # pairs of a token and a query head
     entries: int
     warps: int
-    stages: int
+    stages: int  # of a loop's pipeline
     resident: int = 1  # programs that a multiprocessor has room for
     registers: int | None = None  # of a thread, where the compiler would take too many for that
     quantised: int = 32  # entries in a tile of codes, which are widened in registers
+    start_up: int = 1
+    grain: int = 1
 
 
 class Tuning(NamedTuple):
@@ -76,6 +78,7 @@ class Spec(NamedTuple):
     bundle: int  # the most decode rows whose queries share a tile
     programs: int
     cut_below: int
+    ptx: bool  # whether its code may have NVIDIA's own instructions
 
     @property
     def options(self) -> dict[str, int]:
@@ -140,7 +143,16 @@ def _spec(
             bundle = max(1, tiles.queries // pairs)
     programs = _multiprocessors(device) * tiles.resident * tuning.waves
     logits = float(scale), float(softcap), window, sinks
-    return Spec(shape, tiles, group, *logits, decode_queries, bundle, programs, tuning.cut_below)
+    division = decode_queries, bundle, programs, tuning.cut_below
+    return Spec(shape, tiles, group, *logits, *division, ptx=_architecture(device) >= 80)
+
+
+def _architecture(device: torch.device) -> int:
+    """NVIDIA's compute capability, or else 0."""
+    if device.type == "cpu":
+        return 0
+    target = triton.runtime.driver.active.get_current_target()
+    return int(target.arch) if target.backend == "cuda" else 0
 
 
 def _multiprocessors(device: torch.device) -> int:
@@ -158,25 +170,32 @@ def _tiles(work: Work, width: int, itemsize: int, device: torch.device, crowded:
         # Exact float32 products do without tensor cores, and keep their operands in registers.
         return Tiles(queries=16, entries=16, warps=4, stages=1, resident=2, quantised=16)
 
-    target = triton.runtime.driver.active.get_current_target()
-    narrowing = max(1, width // 128)
-    if target.backend != "cuda" or target.arch < 80:
+    architecture, narrowing = _architecture(device), max(1, width // 128)
+    if architecture < 80:
         # 64 KiB of shared memory, and no asynchronous copies to fill more buffers with.
         return Tiles(queries=64 // narrowing, entries=32, warps=4, stages=1, resident=2)
-    # A tile's address comes from a table, which takes half of the stages: five buffer two tiles.
     if work == "decode":
-        tiles = Tiles(queries=SMALLEST_DOT, entries=64 // narrowing, warps=4, stages=5, resident=2)
-        if target.arch not in (90, 100):
+        tiles = Tiles(queries=SMALLEST_DOT, entries=64 // narrowing, warps=4, stages=3, resident=2)
+        if architecture not in (90, 100):
             return tiles
         # Either way a multiprocessor has six tiles on their way.
-        return tiles._replace(resident=3, registers=168) if crowded else tiles._replace(stages=7)
-    if work == "score":
-        return Tiles(
-            128 // narrowing, 64 // narrowing, warps=8, stages=5, quantised=32 // narrowing
+        return (
+            tiles._replace(resident=3, registers=168)
+            if crowded
+            else tiles._replace(stages=4, quantised=64 // narrowing)
         )
-    if target.arch == 90:
-        return Tiles(queries=128, entries=64 // narrowing, warps=8, stages=5)
+    if work == "probe" and architecture == 90 and narrowing == 1:
+        # One program works out its exponentials while the other waits for its products.
+        return Tiles(queries=128, entries=64, warps=8, stages=3, resident=2, registers=128)
+    if work in ("score", "probe"):
+        return Tiles(
+            128 // narrowing, 64 // narrowing, warps=8, stages=3, quantised=32 // narrowing
+        )
+    if architecture == 90:
+        return Tiles(
+            queries=128, entries=64 // narrowing, warps=8, stages=3, quantised=64 // narrowing
+        )
     # Beside prefill's output, other generations have registers for fewer entries.
-    if target.arch < 90:
-        return Tiles(128 // narrowing, SMALLEST_DOT, warps=8, stages=5, quantised=SMALLEST_DOT)
-    return Tiles(queries=128 // narrowing, entries=32 // narrowing, warps=8, stages=3)
+    if architecture < 90:
+        return Tiles(128 // narrowing, SMALLEST_DOT, warps=8, stages=3, quantised=SMALLEST_DOT)
+    return Tiles(queries=128 // narrowing, entries=32 // narrowing, warps=8, stages=2)

@@ -3,10 +3,10 @@
 import triton
 import triton.language as tl
 
-from probkv_vllm.kernels.gpu.addressing import Context, Step, run_of, runs_from
+from probkv_vllm.kernels.gpu.addressing import Context, Step
 from probkv_vllm.kernels.gpu.quantised import attend_quantised, rotated_queries
 from probkv_vllm.kernels.gpu.queries import Sight
-from probkv_vllm.kernels.gpu.softmax import Softmax, sweep
+from probkv_vllm.kernels.gpu.softmax import Softmax, sweep_pages, sweep_runs
 
 
 @triton.jit
@@ -47,20 +47,15 @@ def attend(
 
     A query sees every packed entry, and the paged ones in its `sight`. Quantised runs are left out.
     """
-    packed_end = tl.where(context.quantised, 0, tl.minimum(end, context.packed_length))
-    if not spec.window:
-        # A lone run needs no search for its borders.
-        lone_end, shift = tl.where(context.segments == 1, packed_end, 0), tl.load(context.runs + 1)
-        softmax = sweep(
-            softmax, queries, sight, step, context, start, lone_end, "run", with_values, spec, shift
-        )
     first, stop = tl.maximum(start - context.packed_length, 0), end - context.packed_length
-    softmax = attend_pages(softmax, queries, sight, step, context, first, stop, with_values, spec)
-    # Last, when least else is in registers: any earlier, decode and prefill would spill.
-    if not spec.window and (context.segments > 1) & (start < packed_end):
-        softmax = _attend_chain(
-            softmax, queries, step, context, start, packed_end, with_values, spec
+    if first < stop:
+        softmax = attend_pages(
+            softmax, queries, sight, step, context, first, stop, with_values, spec
         )
+    # Last, when least else is in registers.
+    if not spec.window:
+        end = tl.where(context.quantised, 0, tl.minimum(end, context.packed_length))
+        softmax = sweep_runs(softmax, queries, step, context, start, end, with_values, spec)
     return softmax
 
 
@@ -84,36 +79,13 @@ def attend_pages(
         if spec.window:
             hidden_from_some = tl.maximum(tl.max(sight.first, 0) - start, 0)
             edge = tl.minimum(start + (hidden_from_some + tile - 1) // tile * tile, end)
-            softmax = sweep(
-                softmax, queries, sight, step, context, start, edge, "masked", with_values, spec
+            softmax = sweep_pages(
+                softmax, queries, sight, step, context, start, edge, True, with_values, spec
             )
             start = edge
         diagonal = start + tl.maximum(tl.min(sight.last, 0) + 1 - start, 0) // tile * tile
-        softmax = sweep(
-            softmax, queries, sight, step, context, start, diagonal, "whole", with_values, spec
+        softmax = sweep_pages(
+            softmax, queries, sight, step, context, start, diagonal, False, with_values, spec
         )
         start = diagonal
-    return sweep(softmax, queries, sight, step, context, start, end, "masked", with_values, spec)
-
-
-@triton.jit
-def _attend_chain(
-    softmax: Softmax,
-    queries: tl.tensor,
-    step: Step,
-    context: Context,
-    start: tl.tensor,
-    end: tl.tensor,
-    with_values: tl.constexpr,
-    spec: tl.constexpr,
-) -> Softmax:
-    """Add packed entries `start` up to `end`, in tiles that cross the borders between runs."""
-    run = run_of(context.runs, tl.where(start > 0, context.segments, 1), start)
-    while start < end:
-        run, stop, shifts, ends = runs_from(context, run, end)
-        softmax = sweep(
-            softmax, queries, None, step, context, start, stop, "runs", with_values, spec,
-            shifts, ends,
-        )  # fmt: skip
-        start = stop
-    return softmax
+    return sweep_pages(softmax, queries, sight, step, context, start, end, True, with_values, spec)
