@@ -5,6 +5,7 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,8 +20,7 @@ from probkv_vllm.protocol.orders import Evict, Score
 from probkv_vllm.protocol.scratch import LANE_COLUMNS
 
 
-@dataclass(frozen=True)
-class ScoredRow:
+class ScoredRow(NamedTuple):
     """A request whose queries are scored in this step."""
 
     request: str
@@ -86,16 +86,12 @@ class WindowSums(_Sums):
 
     def begin_decode(self, row: ScoredRow, longest_run: Callable[[ScoredRow], int]) -> ScoredDecode:
         """For a row of one query."""
-        eviction, width = row.order.eviction, self._width(row, longest_run)
-        return ScoredDecode(
-            row=row.row,
-            token=row.tokens.start,
-            weight=_priors(row).item(),
-            tail_start=eviction.tail_start,
-            tail_column=width - eviction.columns(0),
-            packed_columns=not eviction.chained,
-            sums=self._own(row.request, width),
-        )
+        request, (eviction, end), index, tokens = row
+        if (sums := self._held.get(request)) is None:
+            sums = self._own(request, self._width(row, longest_run))
+        weight = _remembered_priors(eviction.spec.proposal, eviction.point - end + 1, 1).item()
+        column, packed = sums.shape[-1] - eviction.columns(0), not eviction.chained
+        return ScoredDecode(index, tokens.start, weight, eviction.tail_start, column, packed, sums)
 
     def _width(self, row: ScoredRow, longest_run: Callable[[ScoredRow], int]) -> int:
         held = self._held.get(row.request)

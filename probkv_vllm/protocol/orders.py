@@ -1,6 +1,7 @@
 """What the scheduler tells the workers to do in one step, by request id."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.protocol.answers import ArenaSummary
@@ -16,8 +17,7 @@ class Attach:
     list_entries: bool
 
 
-@dataclass(frozen=True)
-class Score:
+class Score(NamedTuple):
     """During the step, which ends at position `end`: sum attention for the coming eviction."""
 
     eviction: Eviction
