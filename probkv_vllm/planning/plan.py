@@ -34,7 +34,7 @@ class Plan:
     notes: tuple[Reason, ...] = ()
     """How it differs from what was configured."""
 
-    @property
+    @cached_property
     def chained(self) -> bool:
         return bool(self.evictions) and self.evictions[0].chained
 

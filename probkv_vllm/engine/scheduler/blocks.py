@@ -141,21 +141,26 @@ class ArenaManager(FullAttentionManager):
         request_id: str,
         num_tokens: int,
         new_computed_blocks: Sequence[KVCacheBlock],
-        *args: Any,
+        total_computed_tokens: int,
+        num_local_computed_tokens: int,
+        num_tokens_main_model: int,
         apply_admission_cap: bool = False,
-        **kwargs: Any,
+        prefill_end: int = 0,
     ) -> int:
-        paged = super().get_num_blocks_to_allocate(
-            request_id, num_tokens, new_computed_blocks, *args, **kwargs
-        )
-        state = self.compressed.get(request_id)
-        if apply_admission_cap and self.req_to_blocks.get(request_id):
+        state, table = self.compressed.get(request_id), self.req_to_blocks.get(request_id, ())
+        paged = 0  # As in most steps of a decode.
+        if new_computed_blocks or num_tokens > len(table) * self.block_size:
+            counts = total_computed_tokens, num_local_computed_tokens, num_tokens_main_model
+            paged = super().get_num_blocks_to_allocate(
+                request_id, num_tokens, new_computed_blocks, *counts, prefill_end=prefill_end
+            )
+        if apply_admission_cap and table:
             # It was admitted before its load. To wait for more room now could be to wait for ever.
             return self.growth(state) if state else paged
         promised = sum(map(self.growth, self._chaining)) if apply_admission_cap else 0
         if state is None:
             return paged + promised
-        packed = [block for arena in state.hit for block in arena.blocks]
+        packed = [block for arena in state.hit for block in arena.blocks] if state.hit else []
         if apply_admission_cap:
             # Admission asks for the peak, less the blocks that other requests already hold.
             found = (*new_computed_blocks, *packed)
@@ -167,7 +172,9 @@ class ArenaManager(FullAttentionManager):
             paged += sum(
                 each.blocks for each in state.plan.held_after(state.done)[len(state.hit) :]
             )
-        return paged + self._get_num_evictable_blocks(packed) + state.blocks_to_reserve(num_tokens)
+        if packed:
+            paged += self._get_num_evictable_blocks(packed)
+        return paged + state.blocks_to_reserve(num_tokens)
 
     def _hole(self, state: CompressedRequest) -> range:
         """The places in its table for which its arenas stand."""
@@ -235,13 +242,23 @@ class ArenaManager(FullAttentionManager):
         if state and (eviction := state.upcoming):
             if blocks := state.blocks_to_reserve(num_tokens):
                 state.reserved = self.block_pool.get_new_blocks(blocks)
-            self.lead(state)
-            # Neither a draft model's slots nor a newcomer's padding are scored.
-            request, end = state.request, num_tokens_main_model
-            end = end if request.status == RequestStatus.RUNNING else min(end, request.num_tokens)
-            if end > eviction.scored_from and Reads.ECHO not in eviction.spec.reads:
-                self.scoring.book(request, eviction, state.columns(eviction))
+            if eviction.chained or state.leads or eviction.point <= state.request.num_tokens:
+                self.lead(state)
+            # A draft model's slots are not scored.
+            is_scored = num_tokens_main_model > eviction.scored_from
+            if is_scored and not self.scoring.has_turn(request_id):
+                self._book(state, eviction)
+        if num_tokens <= len(self.req_to_blocks[request_id]) * self.block_size:
+            return []
         return super().allocate_new_blocks(request_id, num_tokens, num_tokens_main_model)
+
+    def _book(self, state: CompressedRequest, eviction: Eviction) -> None:
+        """Unless only a newcomer's padding reaches the window."""
+        request = state.request
+        runs = request.status == RequestStatus.RUNNING
+        scores = runs or request.num_tokens > eviction.scored_from
+        if scores and Reads.ECHO not in eviction.spec.reads:
+            self.scoring.book(request, eviction, state.columns(eviction))
 
     def evict(self, state: CompressedRequest, eviction: Eviction) -> list[int]:
         """Swap what the eviction covers for the reserved arena. Returns the block table as it was

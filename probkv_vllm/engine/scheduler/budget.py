@@ -41,7 +41,8 @@ class StepBudget:
         """The tokens that this request may have."""
         if self._claim and self._claim.request is request:
             self._claim = None
-        return max(self._left - (self._claim.tokens if self._claim else 0), 0)
+        room = self._left - self._claim.tokens if self._claim else self._left
+        return room if room > 0 else 0
 
     def take(self, tokens: int) -> None:
         self._left -= tokens

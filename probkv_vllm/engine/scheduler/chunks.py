@@ -14,6 +14,8 @@ from probkv_vllm.engine.scheduler.request import CompressedRequest
 from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.proposals import Reads
 
+_RUNNING = RequestStatus.RUNNING
+
 
 @dataclass(frozen=True)
 class Chunks:
@@ -28,9 +30,13 @@ class Chunks:
         """Only a segment for echo comes back longer than vLLM wanted it."""
         if start >= (limit := self.limit(request)):
             return 0
-        chunk = range(start, start + min(wanted, self.budget.room(request)))
-        state = self.blocks.compressed.get(request.request_id)
-        if request.status != RequestStatus.RUNNING and start + wanted > request.num_tokens:
+        end, room = start + wanted, self.budget.room(request)
+        state, runs = self.blocks.compressed.get(request.request_id), request.status is _RUNNING
+        is_clear = not state or (runs and end <= state.clear_until)
+        if is_clear and 0 < wanted <= room and end <= limit:
+            return wanted  # Most steps of a decode need nothing more.
+        chunk = range(start, start + min(wanted, room))
+        if not runs and end > request.num_tokens:
             # vLLM has padded a newcomer's one token with empty drafts, and takes all or none.
             may_start = len(chunk) == wanted and (not state or self._clip(state, chunk[:1]))
             return wanted if may_start else 0
@@ -39,12 +45,13 @@ class Chunks:
 
     def _clip(self, state: CompressedRequest, chunk: range) -> range:
         request, eviction, plan = state.request, state.upcoming, state.plan
-        first = state.done if state.follows is None else state.follows
-        must_wait = self.follows(state, first) or not self._may_attach(state)
+        must_wait = request.status is not _RUNNING and not self._may_start(state)
         if eviction is None or must_wait:
             self.blocks.scoring.leave_line(request.request_id)
             return range(0) if must_wait else chunk
-        chunk = _without_drafts_from(eviction.computed_from, request, chunk)
+        chunk = _without_drafts(request, eviction, chunk)
+        if chunk.stop < eviction.point and self.blocks.scoring.has_turn(request.request_id):
+            return chunk
         chunk, columns = chunk[: eviction.point - chunk.start], state.columns(eviction)
         if Reads.ECHO in eviction.spec.reads:
             last_step = plan.echo_step(eviction)
@@ -66,9 +73,13 @@ class Chunks:
         rest = range(chunk.start, segment.stop)
         return rest if self.budget.fits_whole(request, len(rest)) else range(0)
 
+    def _may_start(self, state: CompressedRequest) -> bool:
+        first = state.done if state.follows is None else state.follows
+        return not self.follows(state, first) and self._may_attach(state)
+
     def _may_attach(self, state: CompressedRequest) -> bool:
         """Listing a hit's entries for the report costs about as much as evicting as many."""
-        hit = state.hit or (() if state.request.status == RequestStatus.RUNNING else state.arenas)
+        hit = state.hit or state.arenas
         if not hit or not state.plan.lists_entries(state.plan.evictions[state.done - 1]):
             return True
         listed = sum(len(arena.blocks) for arena in hit) * self.blocks.block_size
@@ -77,9 +88,7 @@ class Chunks:
     def follows(self, state: CompressedRequest, first: int) -> bool:
         """Whether to wait for another request's arenas, from this number on, instead of computing
         the same ones. The search goes on from `state.follows`, so a long wait stays cheap."""
-        has_begun = (
-            state.request.status == RequestStatus.RUNNING or state.request.num_computed_tokens
-        )
+        has_begun = state.request.status is _RUNNING or state.request.num_computed_tokens
         state.follows = None if has_begun else self.next_coming(state, first)
         return state.follows is not None
 
@@ -94,14 +103,14 @@ class Chunks:
         return next(coming, None)
 
 
-def _without_drafts_from(position: int, request: Request, chunk: range) -> range:
+def _without_drafts(request: Request, eviction: Eviction, chunk: range) -> range:
     """vLLM counts a draft as computed until it is rejected, but no score or eviction is undone."""
-    if chunk.stop <= position:
-        return chunk
     if request.num_output_placeholders > request.num_output_placeholder_steps:
-        return range(0)  # Drafts are in flight, so the chunk's start is not yet known.
-    sampled = request.num_tokens + request.num_output_placeholders
-    return chunk[: max(position, sampled) - chunk.start]
+        # Drafts are in flight, so the chunk's start is not yet known.
+        return chunk if chunk.stop <= eviction.computed_from else range(0)
+    if chunk.stop <= (sampled := request.num_tokens + request.num_output_placeholders):
+        return chunk
+    return chunk[: max(eviction.computed_from, sampled) - chunk.start]
 
 
 def _from_a_stop(state: CompressedRequest, eviction: Eviction) -> Eviction:

@@ -42,19 +42,14 @@ class Course:
     stage_ends: int
     excused: Reason | None = field(default=None, init=False)
     """Why it runs plain all the same."""
-    is_in_doubt: bool = field(default=False, init=False)
-    """Another request has come to hold its prefix."""
+    limit: int = field(init=False)
+    """It computes no position from this one on until its plan has been chosen again. That is at
+    the end of its stage, or at once if another request has come to hold its prefix."""
     is_handed_off: bool = field(default=False, init=False)
     """Between a prefiller and a decoder, which must choose alike. So it is never excused."""
 
-    @property
-    def limit(self) -> int:
-        """It computes no position from this one on until its plan has been chosen again."""
-        return 0 if self.is_in_doubt else self.stage_ends - 1
-
-    @property
-    def is_due(self) -> bool:
-        return self.request.num_tokens > self.limit and not self.request.num_in_flight_tokens
+    def __post_init__(self) -> None:
+        self.limit = self.stage_ends - 1
 
     @property
     def may_share(self) -> bool:
@@ -85,8 +80,15 @@ class Courses(dict[str, Course]):
             later, course.stage_ends = stages.at(length), stages.change_after(length)
             course.plan = course.plan if later.evictions == course.plan.evictions else later
         course.excused = self._excuse(course) if course.plan.evictions else None
-        course.is_in_doubt = False
+        course.limit = course.stage_ends - 1
         return course.plan.skipped_for(course.excused) if course.excused else course.plan
+
+    def due(self) -> Iterator[Course]:
+        """Those that are running, and have come to rest at their limit."""
+        for request in self._scheduler.running if self else ():
+            course = None if request.num_in_flight_tokens else self.get(request.request_id)
+            if course and request.num_tokens > course.limit:
+                yield course
 
     def watch(self, plain: Request) -> None:
         """Once this request has its blocks, others may do better to share them than to evict."""
@@ -107,8 +109,9 @@ class Courses(dict[str, Course]):
                 continue
             course = self[state.request.request_id]
             may_go_back = course.stages.engine.resends_media or not course.stages.ask.media
-            if course.may_share and may_go_back:
-                course.is_in_doubt |= shares_too_much(self._prompt(course), plain.block_hashes)
+            may_yield = course.may_share and may_go_back
+            if may_yield and shares_too_much(self._prompt(course), plain.block_hashes):
+                course.limit = 0
 
     def headroom(self, newcomer: Request) -> int:
         """The blocks that answers are expected to take, unless it would run alone."""

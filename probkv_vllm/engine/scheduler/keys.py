@@ -76,6 +76,8 @@ class CacheKeys:
 
     def _hash_new_blocks(self, request: Request) -> list[bytes]:
         """vLLM's hasher goes on from the request's last hash, which has to be the plain one."""
+        if request.num_tokens < (len(request.block_hashes) + 1) * self._size:
+            return []
         mixed, request.block_hashes = request.block_hashes, self.plain_hashes
         self.plain_hashes += self._hasher(request)
         request.block_hashes = mixed

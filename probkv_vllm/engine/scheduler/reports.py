@@ -138,9 +138,11 @@ class ReportTracker:
         progress.reused, progress.reused_tokens = reuse
         progress.evicted_itself, progress.reached = not progress.reused, eviction.point
 
-    def deliver(self, output: EngineCoreOutput) -> None:
-        progress = self._requests.get(output.request_id)
-        if progress and progress.unsent:
+    def deliver(self, outputs: list[EngineCoreOutput]) -> None:
+        for output in outputs:
+            progress = self._requests.get(output.request_id)
+            if not (progress and progress.unsent):
+                continue
             update = frontend.Update(
                 report=progress.unsent, preset=progress.preset, evictions=progress.evictions
             )

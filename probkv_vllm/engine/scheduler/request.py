@@ -10,6 +10,7 @@ from probkv_vllm.engine.scheduler.keys import CacheKeys
 from probkv_vllm.engine.scheduler.sharing import ArenaBlocks
 from probkv_vllm.planning.evictions import Eviction
 from probkv_vllm.planning.plan import Plan
+from probkv_vllm.planning.stages import NEVER
 from probkv_vllm.protocol.answers import ArenaSummary
 
 
@@ -41,7 +42,9 @@ class CompressedRequest:
     plan: Plan
     keys: CacheKeys | None
     """None without prefix caching."""
-    done: int = 0
+    upcoming: Eviction | None = field(init=False)
+    clear_until: int = field(init=False)
+    """A step that ends by here neither scores nor evicts."""
     arenas: list[ArenaBlocks] = field(default_factory=list)
     reserved: list[KVCacheBlock] = field(default_factory=list)
     hit: list[ArenaBlocks] = field(default_factory=list)
@@ -57,9 +60,19 @@ class CompressedRequest:
     load: Load | None = None
     """From its look-up until all of it has arrived."""
 
+    def __post_init__(self) -> None:
+        self.done = 0
+
     @property
-    def upcoming(self) -> Eviction | None:
-        return self.plan.evictions.get(self.done)
+    def done(self) -> int:
+        """The evictions that it has behind it. `upcoming` and `clear_until` change with it."""
+        return self._done
+
+    @done.setter
+    def done(self, done: int) -> None:
+        self._done, self.upcoming = done, self.plan.evictions.get(done)
+        first = self.upcoming.computed_from if self.upcoming else NEVER
+        self.clear_until = self.plan.stops.outside(first)
 
     def attachable(self, first: int = 0) -> Iterator[bytes]:
         """The keys of the arenas that it could start from. Prompt logprobs, for one, allow none."""
@@ -76,10 +89,12 @@ class CompressedRequest:
     def blocks_to_reserve(self, tokens: int) -> int:
         if self.reserved or (eviction := self.upcoming) is None:
             return 0
-        return self.plan.reserved_blocks(eviction, max(tokens, self.request.num_tokens))
+        known = self.request.num_tokens
+        return self.plan.reserved_blocks(eviction, tokens if tokens > known else known)
 
     def columns(self, eviction: Eviction) -> int:
         """The most entries that the upcoming eviction covers in one head."""
         held = self.arenas or self.hit
-        summary = held[-1].summary if held else None
-        return eviction.columns(summary.longest_run if summary else self.plan.longest_run(eviction))
+        if held and held[-1].summary:
+            return eviction.columns(held[-1].longest_run)
+        return eviction.columns(self.plan.longest_run(eviction))

@@ -29,18 +29,15 @@ class Rewinds:
         self._scheduler, self._chunks = scheduler, chunks
         self._blocks: ArenaManager = scheduler.blocks
         self._unsent: set[Request] = set()
-        self._awaited: dict[Request, int] = {}
+        self.awaited: dict[Request, int] = {}
         """The number of an arena that it need not pack, as another request is doing so."""
-
-    def is_waiting(self, request: Request) -> bool:
-        return request in self._awaited
 
     def forget(self, request: Request) -> None:
         self._unsent.discard(request)
-        self._awaited.pop(request, None)
+        self.awaited.pop(request, None)
 
     def begin_step(self) -> None:
-        for request, number in list(self._awaited.items()):
+        for request, number in list(self.awaited.items()):
             state = self._blocks.compressed[request.request_id]
             if self._chunks.next_coming(state, number) is None:
                 self._rewind(request, state.plan)
@@ -90,9 +87,9 @@ class Rewinds:
         request.spec_token_ids = []
         scheduler.reset_preempted_req_ids.add(name)
         self._unsent.add(request)
-        self._awaited.pop(request, None)
+        self.awaited.pop(request, None)
         if state and (coming := self._chunks.next_coming(state, state.done)) is not None:
-            self._awaited[request] = coming
+            self.awaited[request] = coming
         elif state:
             self._blocks.lead(state)
 

@@ -84,9 +84,8 @@ class EvictingScheduler(_Base):
         self._budget.begin_step()
         self.courses.begin_step()
         self._rewinds.begin_step()
-        for request in self.running if self.courses else ():
-            if (course := self.courses.get(request.request_id)) and course.is_due:
-                self._rewinds.change_plan(request, self._choose(course))
+        for course in self.courses.due():
+            self._rewinds.change_plan(course.request, self._choose(course))
         return super().schedule(*args, **kwargs)
 
     def _choose(self, course: Course) -> Plan:
@@ -95,10 +94,9 @@ class EvictingScheduler(_Base):
         return planned
 
     def _limit(self, request: Request) -> int:
-        if self._rewinds.is_waiting(request):
-            return 0
-        course = self.courses.get(request.request_id)
-        return course.limit if course else NEVER
+        if not (course := self.courses.get(request.request_id)):
+            return NEVER
+        return 0 if request in self._rewinds.awaited else course.limit
 
     def _next_waiting_queue(self, *args: Any) -> Any:
         return super()._next_waiting_queue(*args) if self._budget.admitting else None
@@ -240,7 +238,7 @@ class EvictingScheduler(_Base):
                 self.courses.watch(self.requests[new.req_id])
             elif state.arenas:
                 orders.attach[new.req_id] = self._attach(state)
-        for request_id in scheduler_output.num_scheduled_tokens:
+        for request_id in scheduler_output.num_scheduled_tokens if compressed else ():
             if (state := compressed.get(request_id)) and (eviction := state.upcoming):
                 end = state.request.num_computed_tokens
                 if end > eviction.scored_from:
@@ -308,10 +306,10 @@ class EvictingScheduler(_Base):
                 for adapter in self._adapters:
                     adapter.keep(state, answered.eviction, answered.arenas)
         clients = super().update_from_output(scheduler_output, model_runner_output)
-        for outputs in clients.values():
+        for outputs in clients.values() if self.courses else ():
+            self.reports.deliver(outputs.outputs)
             for output in outputs.outputs:
-                self.reports.deliver(output)
-                if output.finished:
+                if output.finish_reason is not None:
                     self.reports.remove(output.request_id)
                     self.courses.pop(output.request_id, None)
         return clients

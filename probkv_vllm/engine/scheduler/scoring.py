@@ -29,7 +29,8 @@ class _Lane(Enum):
 class ScoringBudget:
     def __init__(self) -> None:
         self.lane_columns = LANE_COLUMNS
-        self._booked: dict[str, tuple[_Lane, int]] = {}
+        self._booked: dict[str, _Lane] = {}
+        self._columns: dict[_Lane, dict[str, int]] = {lane: {} for lane in _Lane}
         self._queued: dict[str, _Lane] = {}
         self._kept_waiting: dict[str, _Lane] = {}
 
@@ -61,15 +62,20 @@ class ScoringBudget:
             self._kept_waiting[name] = lane
         return unscored
 
+    def has_turn(self, request_id: str) -> bool:
+        return request_id in self._booked
+
     def book(self, request: Request, eviction: Eviction, columns: int) -> None:
+        """For one that has no turn yet."""
         name, lane = request.request_id, _Lane.of(request, eviction, columns)
-        if name not in self._booked:
-            self._booked[name] = (self._open_lane(name, lane, columns) or lane, columns)
+        lane = self._booked[name] = self._open_lane(name, lane, columns) or lane
+        self._columns[lane][name] = columns
         self.leave_line(name)
 
     def release(self, request_id: str) -> None:
         self.leave_line(request_id)
-        self._booked.pop(request_id, None)
+        if lane := self._booked.pop(request_id, None):
+            del self._columns[lane][request_id]
 
     def leave_line(self, request_id: str) -> None:
         self._queued.pop(request_id, None)
@@ -77,7 +83,7 @@ class ScoringBudget:
 
     def _open_lane(self, request_id: str, lane: _Lane, columns: int) -> _Lane | None:
         first = next((other for other, its in self._queued.items() if its is lane), request_id)
-        held = self._held(lane)
+        held = self._columns[lane].values()
         if first == request_id and (not held or self._fits(lane, columns)):
             return lane
         if lane is _Lane.PREFILL or lane is _Lane.LONG or 2 * columns > max(held, default=0):
@@ -85,11 +91,8 @@ class ScoringBudget:
         return _Lane.OVERTAKING if self._fits(_Lane.OVERTAKING, columns) else None
 
     def _fits(self, lane: _Lane, columns: int) -> bool:
-        held = [*self._held(lane), columns]
+        held = [*self._columns[lane].values(), columns]
         if lane is _Lane.PREFILL or lane is _Lane.LONG:
             return sum(held) <= self.lane_columns
         taken = max(sum(held) / (DECODE_LANES * self.lane_columns), len(held) / LANE_REQUESTS)
         return taken <= (1 if lane is _Lane.DECODE else 1 / OVERTAKING)
-
-    def _held(self, lane: _Lane) -> list[int]:
-        return [columns for its, columns in self._booked.values() if its is lane]

@@ -39,7 +39,9 @@ SEAMS: Seams = {
     ],
     f"{_CORE}.single_type_kv_cache_manager:FullAttentionManager": [
         "max_allocated_blocks_per_request(config, block_size, dcp_sharded, vllm_config)",
-        "get_num_blocks_to_allocate(request_id, num_tokens, new_computed_blocks)",
+        "get_num_blocks_to_allocate(request_id, num_tokens, new_computed_blocks,"
+        " total_computed_tokens, num_local_computed_tokens, num_tokens_main_model,"
+        " apply_admission_cap, prefill_end)",
         "add_local_computed_blocks(request_id, new_computed_blocks)",
         "allocate_external_computed_blocks(request_id)",
         "allocate_new_blocks(request_id, num_tokens, num_tokens_main_model)",

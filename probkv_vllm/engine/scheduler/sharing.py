@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 from vllm.v1.core.block_pool import BlockPool
 from vllm.v1.core.kv_cache_utils import KVCacheBlock
@@ -25,6 +26,11 @@ class ArenaBlocks:
     @property
     def holders(self) -> int:
         return self.blocks[0].ref_cnt
+
+    @cached_property
+    def longest_run(self) -> int:
+        assert self.summary
+        return self.summary.longest_run
 
     @property
     def block_ids(self) -> list[int]:
