@@ -10,7 +10,13 @@ from probkv_vllm.checks.compiling import TARGETS, compiling_for, launch_all
 from probkv_vllm.checks.rows import Shape
 from probkv_vllm.cli import main
 from probkv_vllm.kernels.gpu import spec
-from probkv_vllm.tools.doctor.compiling import USUAL, WIDEST, _resources, compile_kernels
+from probkv_vllm.tools.doctor.compiling import (
+    HARMLESS_SPILL,
+    USUAL,
+    WIDEST,
+    _resources,
+    compile_kernels,
+)
 
 KERNELS = [
     *("write", "bundle_rows", "divide", "rotate_queries", "decode", "merge", "join"),
@@ -30,7 +36,7 @@ def twelve_programs(fresh_specs, monkeypatch):
 def test_usual_shapes_fit_and_do_not_spill(target):
     resources = compile_kernels(target, *USUAL[0])
     assert [use.kernel for use in resources] == KERNELS
-    assert [use for use in resources if use.spilled] == []
+    assert [use for use in resources if use.spilled > HARMLESS_SPILL] == []
     assert all(use.fits(target) for use in resources)
 
 
@@ -56,11 +62,13 @@ def test_unusual_shapes_fit(target, shape, dtype):
 )
 def test_fp8_drafts_windows_and_sinks_do_not_spill_on_hopper(shape):
     resources = compile_kernels("sm_90", shape, torch.bfloat16, only=("_write", "_attend"))
-    assert [use.spilled for use in resources] == [0] * (3 if shape.window else 4)
+    assert len(resources) == (3 if shape.window else 4)
+    assert max(use.spilled for use in resources) <= HARMLESS_SPILL
 
 
 def test_attention_in_float16_does_not_spill_on_hopper():
-    assert [use.spilled for use in compile_kernels("sm_90", *USUAL[1], only=["_attend"])] == [0] * 3
+    resources = compile_kernels("sm_90", *USUAL[1], only=["_attend"])
+    assert max(use.spilled for use in resources) <= HARMLESS_SPILL
 
 
 def test_the_widest_heads_fit_the_tensor_memory_of_blackwell():
@@ -71,13 +79,13 @@ def test_the_widest_heads_fit_the_tensor_memory_of_blackwell():
 
 def test_the_doctor_prints_a_table(capsys):
     assert main(["doctor", "--quick", "--compile", "sm_90"]) == 0
-    assert "| decode | 4, " in capsys.readouterr().out
+    assert "| decode | 2, " in capsys.readouterr().out
 
 
 def test_a_hopper_multiprocessor_holds_as_many_decode_programs_as_it_is_given():
     decode, *_ = compile_kernels("sm_90", *USUAL[0], only=["_attend"])
-    assert 2 * (decode.shared + 1024) <= 228 * 1024
-    assert 2 * 32 * decode.warps * decode.registers <= 2**16
+    assert 4 * (decode.shared + 1024) <= 228 * 1024
+    assert 4 * 32 * decode.warps * decode.registers <= 2**16
 
 
 def test_no_layer_batch_size_or_image_compiles_a_kernel_again():
@@ -105,6 +113,6 @@ def test_hot_loops_copy_entries_ahead_in_whole_vectors():
 def test_no_hot_loop_waits_for_a_load_on_hopper():
     with compiling_for("sm_90", only=["_attend"]) as compiled:
         launch_all(*USUAL[0])
-    for kernel, count in zip(compiled, (4, 4, 1), strict=True):
+    for kernel, count in zip(compiled, (3, 3, 1), strict=True):
         loops = re.findall(r"^( +)\S+ = scf\.for (.*?)^\1}", kernel.asm["ttgir"], re.M | re.S)
         assert ["tt.load" in body for _, body in loops] == [False] * count

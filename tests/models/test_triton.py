@@ -70,7 +70,8 @@ def assert_drafts_were_both_accepted_and_rejected(api):
 
 def test_uneven_window_groups_and_images(start, tmp_path):
     model = families.save("gemma3", tmp_path)
-    with start("triton-gemma3", model, ONE_IMAGE, step=192, gpu_runner=True) as api:
+    exact = "--mm-encoder-attn-backend=TORCH_SDPA"  # vLLM's own kernel would round to TF32.
+    with start("triton-gemma3", model, ONE_IMAGE, exact, step=192, gpu_runner=True) as api:
         assert_a_mixed_batch_matches(api)
         assert_an_image_matches(api)
 

@@ -27,7 +27,8 @@ def pytest_itemcollected(item):
 
 
 def pytest_collection_modifyitems(items):
-    items[:] = [item for item in items if item.path.parent.name != "kernels" or _on_gpu(item)]
+    mixed = "kernels", "cache"
+    items[:] = [item for item in items if item.path.parent.name not in mixed or _on_gpu(item)]
 
 
 def _on_gpu(item):

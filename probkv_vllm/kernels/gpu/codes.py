@@ -156,7 +156,7 @@ def _widening(bits: int, bfloat16: bool) -> str:
 
 @triton.jit
 def _step_of(stored: tl.tensor) -> tl.tensor:
-    # A conversion would cost as much as the exponential. As the mantissa of 2^23, a byte needs none.
+    # A conversion would cost what the exponential does. As the mantissa of 2^23, it needs none.
     shifted = (stored | 0x4B000000).to(tl.float32, bitcast=True)
     return tl.exp2(shifted * (1 / STEPS_PER_OCTAVE) + (LEAST_OCTAVE - 2**23 / STEPS_PER_OCTAVE))
 

@@ -17,7 +17,6 @@ from probkv_vllm.kernels.gpu.spec import Spec
 from probkv_vllm.kernels.layout import Batch, Pool
 from probkv_vllm.planning.geometry import ceil_div
 
-START_UP = tl.constexpr(1)  # What it costs to find a head and fill its pipeline, in tiles.
 SHORTEST_STRETCH = tl.constexpr(4)
 SEARCH_TILE = tl.constexpr(512)
 
@@ -65,8 +64,7 @@ def query_tiles(step: Step, row: tl.tensor, spec: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def cost_of(entries: tl.tensor, spec: tl.constexpr) -> tl.tensor:
-    cost = (entries + spec.tiles.entries - 1) // spec.tiles.entries + spec.tiles.start_up
-    return (cost + spec.tiles.grain - 1) // spec.tiles.grain * spec.tiles.grain
+    return (entries + spec.tiles.entries - 1) // spec.tiles.entries + spec.tiles.start_up
 
 
 @triton.jit(do_not_specialize=["first_layer", "first_row", "rows"])

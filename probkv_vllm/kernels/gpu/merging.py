@@ -15,8 +15,8 @@ from probkv_vllm.kernels.gpu.slots import vectors
 from probkv_vllm.kernels.gpu.softmax import FLOOR
 from probkv_vllm.kernels.gpu.spec import Spec
 
-MERGED_PAIRS = tl.constexpr(16)
-MERGED_AT_ONCE = tl.constexpr(4)
+MERGED_PAIRS, FEW_PAIRS = tl.constexpr(16), tl.constexpr(4)
+MERGED_VECTORS = tl.constexpr(64)  # that are loaded at once
 
 
 class Results(NamedTuple):
@@ -51,7 +51,8 @@ def pieces_of(programs: int, pairs: int, head_size: int, device: torch.device) -
 
 def merge(pieces: Pieces, rest: Results, runs: Results, spec: Spec) -> None:
     grid = len(pieces.counts), spec.tiles.queries // MERGED_PAIRS.value
-    _merge[grid](pieces, rest, runs, spec)
+    # Left to itself, NVIDIA's assembler saves registers by putting each load off until its use.
+    _merge[grid](pieces, rest, runs, spec, **({"maxnreg": 128} if spec.ptx else {}))
 
 
 @triton.jit
@@ -97,18 +98,35 @@ def store_piece(
 
 @triton.jit
 def _merge(pieces: Pieces, rest: Results, runs: Results, spec: tl.constexpr) -> None:
-    """Each thread has numbers of its own, and waits for no other."""
-    slot, pairs = tl.program_id(0), tl.program_id(1) * MERGED_PAIRS + tl.arange(0, MERGED_PAIRS)
+    slot, first_pair = tl.program_id(0), tl.program_id(1) * MERGED_PAIRS
     count = tl.load(pieces.counts + slot)
-    targets = tl.load(pieces.targets + slot * spec.tiles.queries + pairs)
-    if count == 0:
-        return
+    # A long row by itself is cut many times, and has few live pairs.
+    if count > MERGED_VECTORS // MERGED_PAIRS:
+        for pair in range(first_pair, first_pair + MERGED_PAIRS, FEW_PAIRS):
+            if tl.load(pieces.targets + slot * spec.tiles.queries + pair) >= 0:
+                _merge_pairs(pieces, count, pair + tl.arange(0, FEW_PAIRS), rest, runs, spec)
+    elif count > 0:
+        _merge_pairs(pieces, count, first_pair + tl.arange(0, MERGED_PAIRS), rest, runs, spec)
 
-    peak = tl.full([MERGED_PAIRS], FLOOR, tl.float32)
-    mass = tl.full([MERGED_PAIRS], 0, tl.float32)
-    weighted = tl.full([MERGED_PAIRS, spec.shape.width], 0, tl.float32)
-    for first in range(0, count, MERGED_AT_ONCE):
-        for step in tl.static_range(MERGED_AT_ONCE):  # Their loads then overlap.
+
+@triton.jit
+def _merge_pairs(
+    pieces: Pieces,
+    count: tl.tensor,
+    pairs: tl.tensor,
+    rest: Results,
+    runs: Results,
+    spec: tl.constexpr,
+) -> None:
+    """Each thread has numbers of its own, and waits for no other."""
+    at_once: tl.constexpr = MERGED_VECTORS // pairs.shape[0]
+    slot = tl.program_id(0)
+    targets = tl.load(pieces.targets + slot * spec.tiles.queries + pairs)
+    peak, mass = tl.full(pairs.shape, FLOOR, tl.float32), tl.full(pairs.shape, 0, tl.float32)
+    weighted = tl.full([pairs.shape[0], spec.shape.width], 0, tl.float32)
+    for first in range(0, count, at_once):
+        loaded = ()  # type: tuple[tuple[tl.tensor, tl.tensor], ...]
+        for step in tl.static_range(at_once):  # Apart from their use, so that the loads overlap.
             piece = first + step
             live = (targets >= 0) & (piece < count)
             results = (2 * (slot + piece) + (piece == 0)) * spec.tiles.queries + pairs
@@ -116,10 +134,13 @@ def _merge(pieces: Pieces, rest: Results, runs: Results, spec: tl.constexpr) -> 
             outputs, mask = vectors(
                 pieces.outputs + results * spec.shape.head_size, live, spec.shape
             )
+            loaded += ((log_mass, tl.load(outputs, mask, 0.0)),)
+        for step in tl.static_range(at_once):
+            log_mass, output = loaded[step]
             new_peak = tl.maximum(peak, log_mass)
             decay, share = tl.exp2(peak - new_peak), tl.exp2(log_mass - new_peak)
             peak, mass = new_peak, mass * decay + share
-            weighted = weighted * decay[:, None] + share[:, None] * tl.load(outputs, mask, 0.0)
+            weighted = weighted * decay[:, None] + share[:, None] * output
 
     output, log_mass = weighted / tl.where(mass > 0, mass, 1.0)[:, None], peak + tl.log2(mass)
     if slot < spec.programs:

@@ -98,7 +98,7 @@ def sweep_pages(
     with_values: tl.constexpr,
     spec: tl.constexpr,
 ) -> Softmax:
-    """Add the paged indices `start` up to `end`: whole tiles in everyone's sight, unless `masked`."""
+    """Add the paged indices `start` up to `end`: whole tiles that all see, unless `masked`."""
     tile: tl.constexpr = spec.tiles.entries
     # A tile's address comes from a table, which takes half of the stages. And Triton loses track of
     # the addresses' alignment in some loops that do not count from 0.

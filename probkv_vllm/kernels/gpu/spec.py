@@ -47,8 +47,7 @@ class Tiles(NamedTuple):
     resident: int = 1  # programs that a multiprocessor has room for
     registers: int | None = None  # of a thread, where the compiler would take too many for that
     quantised: int = 32  # entries in a tile of codes, which are widened in registers
-    start_up: int = 1
-    grain: int = 1
+    start_up: int = 1  # what it costs to find a head and fill its pipeline, in tiles
 
 
 class Tuning(NamedTuple):
@@ -57,7 +56,6 @@ class Tuning(NamedTuple):
     waves: int = 1  # of programs, among which a step is divided
     decode_pairs: int = SMALLEST_DOT  # in a tile at least: more make larger bundles
     bundles: bool = True
-    crowded: bool = False  # three decode programs to a multiprocessor, which spill a little
     cut_below: int = 4  # A prefill of more tiles than this for each program leaves them whole.
 
 
@@ -133,10 +131,9 @@ def _spec(
     decode_queries: int,
     tuning: Tuning,
 ) -> Spec:
-    shape, bundle = shape_of(geometry), 1
-    tiles = _tiles(work, shape.width, itemsize, device, tuning.crowded)
+    shape, bundle, pairs = shape_of(geometry), 1, decode_queries * group
+    tiles = _tiles(work, shape.width, itemsize, device, max(pairs, tuning.decode_pairs))
     if work == "decode":
-        pairs = decode_queries * group
         fitted = min(triton.next_power_of_2(pairs), MOST_DECODE_ELEMENTS // shape.width)
         tiles = tiles._replace(queries=max(tuning.decode_pairs, fitted))
         if tuning.bundles and not window:
@@ -161,8 +158,8 @@ def _multiprocessors(device: torch.device) -> int:
     return INTERPRETED_PROGRAMS
 
 
-def _tiles(work: Work, width: int, itemsize: int, device: torch.device, crowded: bool) -> Tiles:
-    """Sized by what `probkv doctor --compile` shows of registers and shared memory."""
+def _tiles(work: Work, width: int, itemsize: int, device: torch.device, pairs: int) -> Tiles:
+    """Timed on an H100 for 128-wide heads. The rest are sized by `probkv doctor --compile`."""
     if device.type == "cpu":
         # The interpreter pays by the operation, whatever its size.
         return Tiles(queries=128, entries=128, warps=1, stages=1, quantised=128)
@@ -175,15 +172,14 @@ def _tiles(work: Work, width: int, itemsize: int, device: torch.device, crowded:
         # 64 KiB of shared memory, and no asynchronous copies to fill more buffers with.
         return Tiles(queries=64 // narrowing, entries=32, warps=4, stages=1, resident=2)
     if work == "decode":
-        tiles = Tiles(queries=SMALLEST_DOT, entries=64 // narrowing, warps=4, stages=3, resident=2)
+        tiles = Tiles(SMALLEST_DOT, 64 // narrowing, warps=4, stages=3, resident=2, start_up=3)
         if architecture not in (90, 100):
             return tiles
-        # Either way a multiprocessor has six tiles on their way.
-        return (
-            tiles._replace(resident=3, registers=168)
-            if crowded
-            else tiles._replace(stages=4, quantised=64 // narrowing)
-        )
+        # Each warp repeats some of a tile's work, and waits for the others. Over codes, that makes
+        # two warps a sixth faster than four on an H100, but they have registers for no wider sums.
+        if pairs <= SMALLEST_DOT and width == 128:
+            return Tiles(SMALLEST_DOT, entries=32, warps=2, stages=4, resident=4, start_up=4)
+        return tiles._replace(stages=4)
     if work == "probe" and architecture == 90 and narrowing == 1:
         # One program works out its exponentials while the other waits for its products.
         return Tiles(queries=128, entries=64, warps=8, stages=3, resident=2, registers=128)

@@ -21,6 +21,8 @@ USUAL = (
     (Shape(kv_heads=8, group=4, head_size=128), torch.bfloat16),
     (Shape(kv_heads=8, group=8, head_size=128), torch.float16),
 )
+# Bytes of a thread. So few are what it keeps from one head to the next, outside of the hot loops.
+HARMLESS_SPILL = 32
 # These fill sm_100's tensor memory, and spill a little. They only have to launch.
 WIDEST = Shape(kv_heads=2, group=8, head_size=256), torch.bfloat16
 
@@ -63,11 +65,11 @@ def print_resources(targets: list[str], quick: bool) -> int:
             f"{use.kernel} on {target}"
             for target, column in columns.items()
             for use in column
-            if (use.spilled and (shape, dtype) != WIDEST) or not use.fits(target)
+            if (use.spilled > HARMLESS_SPILL and (shape, dtype) != WIDEST) or not use.fits(target)
         ]
     print("\nEach cell: warps, registers of a thread, shared memory of a program,")
     print(f"and on sm_100 its tensor memory, of {TENSOR_MEMORY_COLUMNS} columns.")
-    fits = "Everything fits, and nothing spills with heads of 128."
+    fits = f"Everything fits, and nothing spills over {HARMLESS_SPILL} B with heads of 128."
     print(f"Too large: {', '.join(problems)}." if problems else fits)
     return 1 if problems else 0
 

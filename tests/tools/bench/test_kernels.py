@@ -125,7 +125,7 @@ def test_uneven_heads_copy_a_real_evictions(tmp_path, saved):
         ("kernels --entries 100", "multiple of 16"),
         ("kernels --entries 64 --steps 1x1x64", "one or the other"),
         ("kernels --heads summary.json", '"report": "heads"'),
-        ("kernels --device cpu --variants waves=2,crowded=1", "needs a GPU"),
+        ("kernels --device cpu --variants waves=2,bundles=0", "needs a GPU"),
         ("eviction --tokens 1", "too few"),
     ],
 )
