@@ -22,6 +22,7 @@ from probkv_vllm.cpu_platform import seams as cpu
 from probkv_vllm.engine import seams as engine
 from probkv_vllm.engine.scheduler import seams as scheduler
 from probkv_vllm.engine.scheduler.blocks import ArenaManager
+from probkv_vllm.engine.scheduler.connectors import seams as connectors
 from probkv_vllm.engine.scheduler.events.pool import DiscreetPool
 from probkv_vllm.engine.scheduler.groups import CacheGroups
 from probkv_vllm.engine.scheduler.scheduler import EvictingScheduler, Scheduler
@@ -36,6 +37,7 @@ PROCESSES = {
     "frontend": frontend.SEAMS,
     "scheduler": scheduler.SEAMS,
     "worker": {Worker: worker.WORKER, GPUModelRunner: worker.RUNNER, **worker.SEAMS},
+    **connectors.SEAMS,
 }
 LISTED = {
     seam.partition("(")[0]
@@ -44,6 +46,7 @@ LISTED = {
     for seam in own
 }
 NOT_VLLMS = {"_replace", "_linear_pointwise"}
+FROM_OUR_BASE_CLASSES = {"_connector", "_scheduler", "_blocks", "_others", "_own_load", "_end"}
 
 
 @pytest.mark.parametrize("process", PROCESSES)
@@ -80,7 +83,7 @@ def test_every_private_name_that_is_not_our_own_is_listed():
         own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         used |= {node.attr for node in private if node not in on_self or node.attr not in own}
     assert {"_block_hasher", "_bucket_layers", "_null_block"} <= used
-    assert used - NOT_VLLMS <= LISTED
+    assert used - NOT_VLLMS - FROM_OUR_BASE_CLASSES <= LISTED
 
 
 def test_a_renamed_method_stops_the_scheduler_by_name(monkeypatch):

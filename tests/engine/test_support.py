@@ -19,10 +19,6 @@ def configure(model, backend="probkv", **arguments):
     ("arguments", "name"),
     [
         ({"tensor_parallel_size": 4, "decode_context_parallel_size": 2}, "context parallelism"),
-        (
-            {"kv_transfer_config": KVTransferConfig("ExampleConnector", kv_role="kv_both")},
-            "connectors",
-        ),
         ({"kv_cache_dtype": "int8_per_token_head"}, "int8_per_token_head"),
         ({"kv_cache_dtype": "fp8", "kv_cache_dtype_skip_layers": ["0"]}, "skip-layers"),
         ({"prefix_match_unit": 16}, "prefix-match-unit"),
@@ -45,7 +41,6 @@ def test_unsupported_feature_is_refused_by_name(tiny_llama, arguments, name):
         ("parallel_config.enable_elastic_ep", True, "elastic expert parallelism"),
         ("parallel_config.prefill_context_parallel_size", 2, "context parallelism"),
         ("scheduler_config.enable_prefill_hold", True, "prefill-hold"),
-        ("cache_config.kv_offloading_size", 1.0, "offloading"),
         ("aux_output_config.enable_return_routed_experts", True, "routed experts"),
     ],
     ids=lambda value: value if isinstance(value, str) and "." in value else "",
@@ -97,6 +92,77 @@ def test_unsupported_model_is_refused_by_name(tmp_path, monkeypatch, kind, archi
 def test_unsupported_layer_is_refused_by_name(layer, name):
     with pytest.raises(ValueError, match=f"probkv does not support {name}"):
         Attention(num_heads=4, head_size=64, scale=0.125, **layer)
+
+
+def connector(name, extra=None, **fields):
+    return {
+        "kv_connector": name,
+        "kv_role": "kv_both",
+        "kv_connector_extra_config": extra or {},
+    } | fields
+
+
+def beside(*named, **fields):
+    return {"kv_transfer_config": KVTransferConfig(**connector(*named, **fields))}
+
+
+def several(*names, **extra):
+    return beside("MultiConnector", {"connectors": [*map(connector, names)], **extra})
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        beside("ExampleConnector"),
+        beside("NixlConnector"),
+        several("NixlPullConnector", "OffloadingConnector"),
+        {"kv_offloading_size": 0.1},
+        {"kv_offloading_size": 0.1, "pipeline_parallel_size": 2},
+    ],
+)
+def test_connectors_and_pipelines_are_accepted(tiny_llama, arguments):
+    assert configure(tiny_llama, **arguments).kv_transfer_config.kv_connector
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [
+        (beside("LMCacheConnectorV1"), "the KV connector LMCacheConnectorV1"),
+        (several("NixlConnector", "MooncakeConnector"), "the KV connector MooncakeConnector"),
+        (
+            beside("ExampleConnector", kv_connector_module_path="elsewhere"),
+            "ExampleConnector from kv_connector_module_path",
+        ),
+        (beside("NixlConnector", enable_kv_checksum=True), "enable_kv_checksum"),
+        (beside("NixlConnector", enable_permute_local_kv=True), "enable_permute_local_kv"),
+        (beside("NixlConnector", kv_buffer_device="xpu"), "NIXL through a host buffer"),
+        (beside("NixlConnector", {"transfer_mode": "push"}), "NIXL's transfer_mode push"),
+        (beside("NixlConnector", {"bidirectional_kv_xfer": True}), "NIXL's bidirectional_kv_xfer"),
+        (beside("NixlConnector") | {"pipeline_parallel_size": 2}, "NIXL with pipeline parallelism"),
+        (
+            beside("OffloadingConnector", {"canonical_layout": True}),
+            "offloading in canonical_layout",
+        ),
+        (
+            several("OffloadingConnector", load_policy="range_aware"),
+            "MultiConnector's load_policy range_aware",
+        ),
+        (
+            {"kv_offloading_size": 0.1, "kv_offloading_backend": "lmcache"},
+            "--kv-offloading-backend lmcache",
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_unsupported_connector_is_refused_by_name(tiny_llama, arguments, name):
+    with pytest.raises(ValueError, match=f"probkv does not support {name}"):
+        configure(tiny_llama, **arguments)
+
+
+def test_simple_offloading_is_refused_by_name(tiny_llama, monkeypatch):
+    monkeypatch.setenv("VLLM_USE_SIMPLE_KV_OFFLOAD", "1")
+    with pytest.raises(ValueError, match="probkv does not support VLLM_USE_SIMPLE_KV_OFFLOAD"):
+        configure(tiny_llama, kv_offloading_size=0.1)
 
 
 def test_speculation_by_a_whole_draft_model_is_refused_by_name(tiny_llama):
