@@ -3,6 +3,7 @@
 A copy fails the test if anything writes its source or its target before it is done.
 """
 
+import json
 from collections import deque
 from copy import copy
 from dataclasses import dataclass
@@ -149,6 +150,13 @@ class Nixl(Half):
     def _pairs(local, remote):
         assert len(local) <= len(remote)
         return zip(remote[len(remote) - len(local) :], local, strict=True)
+
+
+def prefill(prefiller, prompt, *rest):
+    """As a proxy asks. Returns what that passes on to the decoder."""
+    client = prefiller.add(prompt, 1, *rest, kv_transfer_params={"do_remote_decode": True})
+    prefiller.drain()
+    return json.loads(json.dumps(client.handed_off))
 
 
 class Copies:

@@ -1,13 +1,12 @@
 """The state machine beside vLLM's real connectors, whose copies are late and may fail."""
 
-import json
 from collections import Counter
 from random import Random
 
 import pytest
 
 from probkv_vllm.options import OptionError
-from tests.engine.scheduler.copies import Host, Nixl
+from tests.engine.scheduler.copies import Host, Nixl, prefill
 from tests.engine.scheduler.simulation import assert_holds_nothing
 from tests.engine.scheduler.traffic import Traffic
 
@@ -38,12 +37,6 @@ class HandedOff(BesideConnectors):
         self.engine.drain()
         self.prefiller.run(3)
         assert_holds_nothing(self.prefiller)
-
-
-def prefill(prefiller, prompt, *rest):
-    client = prefiller.add(prompt, 1, *rest, kv_transfer_params={"do_remote_decode": True})
-    prefiller.drain()
-    return json.loads(json.dumps(client.handed_off))
 
 
 def host(seed):
