@@ -65,8 +65,9 @@ class Arena:
         ends = self.lengths.flatten().cumsum(0).view_as(self.lengths)
         return torch.stack((ends - self.lengths, self.lengths), -1)
 
-    def read(self, pool: Pool, layers: slice) -> Held:
-        """Each run, padded on the left to the longest."""
+    def read(self, pool: Pool, layers: slice, end: int) -> Held:
+        """Each run, padded on the left to the longest. Its positions rise, and lie before `end`,
+        whatever the blocks hold: a prefiller's may have been overwritten before they came."""
         offsets, lengths = self.runs[layers, :, :, None].unbind(2)
         in_run = torch.arange(self.longest, device=lengths.device) - (self.longest - lengths)
         padding = in_run < 0
@@ -74,6 +75,9 @@ class Arena:
         slots = stored.slots(self.blocks, (offsets + in_run).masked_fill(padding, 0))
         at = stored.places(slots)
         positions, counts = positions_and_counts(stored.origins[at].long())
+        # Less its index in the run, a position never falls.
+        gaps = (positions - in_run).masked_fill(padding, 0).cummax(-1).values
+        positions = gaps.minimum(end - lengths) + in_run
         return Held(
             slots.masked_fill(padding, -1),
             positions.masked_fill(padding, -1),

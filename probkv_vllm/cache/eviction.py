@@ -122,7 +122,7 @@ class Evictor:
         )
         if self.old is None:
             return tail
-        run = self.old.read(self.pool, layers)
+        run = self.old.read(self.pool, layers, eviction.tail_start)
         return Held(*(torch.cat(pair, -1) for pair in zip(run, tail, strict=True)))
 
     def _choose(self, held: Held, layers: slice, attempt: int) -> Sample:

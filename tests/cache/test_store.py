@@ -15,7 +15,8 @@ from probkv_vllm.options import Ask, Options
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.planners import plan
 from probkv_vllm.proposals import Reads, installed
-from probkv_vllm.protocol.orders import Evict
+from probkv_vllm.protocol.answers import ArenaSummary
+from probkv_vllm.protocol.orders import Attach, Evict
 
 GEOMETRY = Geometry(layers=3, kv_heads=2, head_size=32, block_size=16, itemsize=4, model_kv_heads=2)
 TAIL, ARENA = [9, 2, 11, 4, 7, 12, 1], [10, 3, 8, 5, 6]
@@ -104,3 +105,21 @@ def test_a_rehearsal_takes_the_pools_type_apart_from_the_queries(monkeypatch):
     shard, fp8 = Shard(replace(GEOMETRY, itemsize=1)), torch.float8_e4m3fn
     rehearse(cpu, shard, torch.zeros(4, 32), Logits(1), 0, Options(), pool_dtype=fp8)
     assert types == [(fp8, torch.float32)] * 2
+
+
+@pytest.mark.parametrize(("bits", "byte"), [(None, 0), (None, 0xFF), (4, 0x55)])
+def test_an_arena_of_any_bytes_gives_a_proposal_distinct_positions_in_range(bits, byte):
+    """One from a prefiller holds whatever was in its blocks. TOVA indexes by position."""
+    options = Options(max_entries=64, evict_to=32, proposal="tova", keep_prompt=False, bits=bits)
+    first, second, *_ = plan(Ask(options=options), 200, 1, GEOMETRY).evictions
+    pool = Pool.over(torch.ones(32, GEOMETRY.slots_per_block, 64), GEOMETRY)
+    received, packed = ([*range(at, at + first.blocks)] for at in (16, 24))
+    pool.entries.view(torch.uint8)[received] = byte
+    tables = ArenaTables.empty(2, 8, GEOMETRY, torch.device("cpu"))
+    store = ArenaStore(tables, kernels.load("cpu"), Shard(GEOMETRY))
+    summary = ArenaSummary([[first.keep - 3, first.keep + 3]] * 3, None)
+    store.attach_all({"": Attach(first, [(received, summary)], 0, False)}, {"": 0}, pool)
+    order = Evict(second, TAIL, packed, ticket=1, list_entries=True)
+    for layer in store.evict_all({"": order}, {"": 0}, pool)[1]().entries.positions:
+        for head in layer:
+            assert head == sorted(set(head) & set(range(second.first, second.point)))
