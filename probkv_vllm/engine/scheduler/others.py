@@ -70,6 +70,18 @@ class OtherGroups:
     def counts_at(self, tokens: int) -> list[int]:
         return [len(_needed(manager, tokens)) for manager in self._managers]
 
+    def window_growth(self, request: Request, tokens: int) -> int:
+        """The most that the windows will yet take from the pool on its way to `tokens`."""
+
+        def growth(window: SlidingWindowManager) -> int:
+            new = ceil_div(tokens, window.block_size) - len(
+                window.req_to_blocks[request.request_id]
+            )
+            held = len(_needed(window, request.num_computed_tokens))
+            return max(min(new, window.max_admission_blocks_per_request - held), 0)
+
+        return sum(map(growth, self.windows))
+
     def cached_at(self, request: Request, point: int) -> list[KVCacheBlock]:
         """Those blocks, group after group, if all are cached."""
         return self._at(self.find(request, point)[0], point)

@@ -132,6 +132,14 @@ class EvictingScheduler(_Base):
         tokens = 0 if self.others.exist else len(table) * self.geometry.block_size
         return KVCacheBlocks((table, *nothing)), tokens, 0, False
 
+    def _request_remaining_blocks(self, request: Request) -> int:
+        """What a further load must leave free. vLLM counts nothing for a window that has moved on,
+        so loads could fill the pool, and none of them ever run."""
+        tokens = request.num_tokens + self.num_spec_tokens + self.num_lookahead_tokens
+        return super()._request_remaining_blocks(request) + self.others.window_growth(
+            request, tokens
+        )
+
     def _update_waiting_for_remote_kv(self, request: Request) -> None:
         """Its load has ended. If that failed, vLLM frees the blocks of a request that has none."""
         state = self.blocks.compressed.get(request.request_id)

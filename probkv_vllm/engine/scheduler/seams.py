@@ -18,6 +18,7 @@ SEAMS: Seams = {
         "_make_cached_request_data(running_reqs)",
         "_update_after_schedule(scheduler_output)",
         "update_from_output(scheduler_output, model_runner_output)",
+        "_request_remaining_blocks(request)",
         "_update_waiting_for_remote_kv(request)",
         "_handle_blocked_waiting_request(request)",
         "_handle_failed_recving(failed_req_ids)",
@@ -52,6 +53,7 @@ SEAMS: Seams = {
         "_remove_blocks_in_range(request_id, first_block, last_block)",
         "_get_num_evictable_blocks(blocks)",
         "_null_block",
+        "max_admission_blocks_per_request",
     ],
     f"{_CORE}.block_pool:BlockPool": [
         "get_cached_block(block_hash, kv_cache_group_ids)",

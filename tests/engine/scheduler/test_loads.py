@@ -6,9 +6,12 @@ from tests.engine.scheduler.copies import Host, Nixl, prefill
 from tests.engine.scheduler.simulation import assert_ended_well
 from tests.support.models import random_tokens
 
-pytestmark = pytest.mark.parametrize("depth", [1, 2])
-
 TEXT, SEGMENTS = random_tokens(360), {"ratio": 0.75, "segment": 64, "evict_at": 320}
+
+
+@pytest.fixture(params=[1, 2])
+def depth(request):
+    return request.param
 
 
 def computed(engine, **fields):
@@ -78,3 +81,18 @@ def test_only_the_first_of_two_choices_reads_the_prefillers_blocks(start, depth,
     decoder.drain(each_step=reuse_what_is_freed)
     assert_ended_well(decoder)
     assert [each.computed - 1 for each in choices] == [1, second]
+
+
+@pytest.mark.parametrize("compression", [None, SEGMENTS | {"evict_at": 128}])
+def test_loads_that_fill_the_pool_leave_room_for_their_windows_to_go_on(start, compression):
+    """Until it runs, a request that has been loaded cannot be preempted."""
+    engine = start(blocks=34, depth=1, model="window", chunk=64, copies=[Host(400, delay=0)])
+    texts = [random_tokens(200, seed) for seed in range(8)]
+    for text in texts:
+        engine.add(text[:129], 1, compression)
+        engine.drain()
+    overwrite_free_blocks(engine)
+    for text in texts:
+        engine.add(text, 1, compression)
+    engine.drain()
+    assert engine.events["arenas loaded" if compression else "blocks loaded"] == 8
