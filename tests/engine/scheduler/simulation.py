@@ -269,6 +269,6 @@ def assert_ended_well(engine):
             assert client.finished
             assert len(client.output) == client.request.max_tokens
             assert (client.report is None) == (client.plan is None)
-            if client.report and client.report.get("reason_code") != "shared_prefix":
+            if client.report and "went on uncompressed" not in client.report.get("reason", ""):
                 assert client.report["evictions"] == client.ran_under[client.request.max_tokens - 1]
             assert not any(client.ran_under[: len(client.output)]) or client.report["applied"]
