@@ -12,14 +12,22 @@ from tests.support.servers import FORKED, all_at_once, running
 
 @pytest.fixture(scope="module")
 def pair(tiny_llama, logs):
-    """A prefiller and a decoder, which schedules asynchronously."""
+    """A prefiller, which also offloads, and a decoder, which schedules asynchronously."""
 
     def start(role, *more):
         env = {"VLLM_NIXL_SIDE_CHANNEL_PORT": str(get_open_port()), "UCX_NET_DEVICES": "lo"}
-        arguments = [*SMALL, "--num-gpu-blocks-override=520", connector("NixlConnector", role)]
+        arguments = [*SMALL, "--num-gpu-blocks-override=520"]
         return running(tiny_llama, *arguments, *more, env=FORKED | env, log=logs / f"{role}.log")
 
-    with start("kv_producer") as prefiller, start("kv_consumer", "--async-scheduling") as decoder:
+    sending = {"kv_connector": "NixlConnector", "kv_role": "kv_producer"}
+    host = {"kv_connector": "OffloadingConnector", "kv_role": "kv_both"}
+    host["kv_connector_extra_config"] = {"cpu_bytes_to_use": 2**25}
+    with (
+        start("prefiller", connector("MultiConnector", connectors=[sending, host])) as prefiller,
+        start(
+            "decoder", connector("NixlConnector", "kv_consumer"), "--async-scheduling"
+        ) as decoder,
+    ):
         yield prefiller, decoder
 
 
@@ -66,6 +74,18 @@ def test_the_decoder_holds_the_entries_that_its_report_lists(pair):
     for prompt, answer in zip(prompts, all_at_once(6, ask), strict=True):
         replay.assert_matches(decoder.model, prompt, answer)
     assert (by_source(decoder) - before)[0] == 0
+
+
+def test_a_prefiller_hands_off_the_arenas_that_it_has_loaded_from_its_host(pair):
+    (prefiller, decoder), prompt = pair, random_tokens(300, seed=95)
+    options = SEGMENTS | {"evict_at": 256}
+    expected = prefiller.generate(prompt, options)
+    prefiller.post("/reset_prefix_cache").raise_for_status()
+    before = by_source(prefiller), by_source(decoder)
+    handed = prefill(prefiller, prompt, options)
+    replay.assert_same(decoder.generate(prompt, options, kv_transfer_params=handed), expected)
+    assert (by_source(prefiller) - before[0]).tolist() == [44, 256]
+    assert (by_source(decoder) - before[1]).tolist() == [0, 300]
 
 
 def without_arenas(handed):

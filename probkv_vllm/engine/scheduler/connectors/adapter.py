@@ -26,6 +26,11 @@ class Adapter(SupportsHMA):
     def __getattr__(self, name: str) -> Any:
         return getattr(self._connector, name)
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """MultiConnector sends its statistics under this name, which the frontend looks up."""
+        return type(self._connector)
+
     def offer(self, state: CompressedRequest, reached: int) -> Load | None:
         """What would take a waiting request further than the pool's `reached` tokens."""
         return None
