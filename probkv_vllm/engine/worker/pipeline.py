@@ -98,7 +98,7 @@ class SplitPipeline(Pipeline):
                 self._sender.submit(_outcome, partial(self._send, hidden))
 
     def _send(self, hidden: Callable[[], dict[str, Tensor]] | None) -> None:
-        message = hidden and _outcome(hidden)
+        message = _outcome(hidden) if hidden else None
         dist.send_object_list([message], group=self._for_passes, group_dst=self.rank + 1)
 
     def _receive(self) -> IntermediateTensors:
