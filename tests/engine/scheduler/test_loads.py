@@ -1,6 +1,7 @@
 """What a request takes from a connector, and what it computes when that falls short."""
 
 import pytest
+from vllm.v1.request import RequestStatus
 
 from tests.engine.scheduler.copies import Host, Nixl, prefill
 from tests.engine.scheduler.simulation import assert_ended_well
@@ -54,6 +55,18 @@ def test_a_load_from_the_host_that_fails_is_computed(start, depth):
     assert not engine.scheduler.recompute_kv_load_failures
     assert computed(engine) == 360
     assert engine.events["failed load"] == 1
+
+
+def test_a_request_that_hangs_up_holds_its_blocks_until_its_load_has_ended(start, depth):
+    engine = offloaded(start, depth, host := Host(100))
+    host.delay, request = 1, engine.add(TEXT, 1, SEGMENTS).request
+    engine.run(3)
+    assert engine.events["arenas loaded"] == 1
+    engine.scheduler.finish_requests(request.request_id, RequestStatus.FINISHED_ABORTED)
+    overwrite_free_blocks(engine)
+    host.delay = 0
+    engine.drain()
+    assert_ended_well(engine)
 
 
 @pytest.mark.parametrize(("failures", "expected"), [(0, 1), (1, 360)])
