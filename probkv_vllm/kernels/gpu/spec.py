@@ -177,7 +177,7 @@ def _tiles(work: Work, width: int, itemsize: int, device: torch.device, pairs: i
             return tiles
         # Each warp repeats some of a tile's work, and waits for the others. Over codes, that makes
         # two warps a sixth faster than four on an H100, but they have registers for no wider sums.
-        if pairs <= SMALLEST_DOT and width == 128:
+        if architecture == 90 and pairs <= SMALLEST_DOT and width == 128:
             return Tiles(SMALLEST_DOT, entries=32, warps=2, stages=4, resident=4, start_up=4)
         return tiles._replace(stages=4)
     if work == "probe" and architecture == 90 and narrowing == 1:

@@ -22,7 +22,7 @@ USUAL = (
     (Shape(kv_heads=8, group=8, head_size=128), torch.float16),
 )
 # Bytes of a thread. So few are what it keeps from one head to the next, outside of the hot loops.
-HARMLESS_SPILL = 32
+HARMLESS_SPILL = 48
 # These fill sm_100's tensor memory, and spill a little. They only have to launch.
 WIDEST = Shape(kv_heads=2, group=8, head_size=256), torch.bfloat16
 

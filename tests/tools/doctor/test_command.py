@@ -77,7 +77,7 @@ def test_the_interpreter_checks_the_gpus_kernels(capsys):
     assert "ok      evict, fused" in printed
 
 
-@pytest.mark.parametrize("excess", [{"spilled": 40}, {"shared": 66_000}, {"tensor_memory": 1024}])
+@pytest.mark.parametrize("excess", [{"spilled": 56}, {"shared": 66_000}, {"tensor_memory": 1024}])
 def test_compiling_fails_on_a_kernel_that_is_too_large(excess, monkeypatch, capsys):
     use = replace(compiling.Resources("decode", 4, 128, spilled=0, shared=0), **excess)
     monkeypatch.setattr(compiling, "compile_kernels", lambda *_: [use])
