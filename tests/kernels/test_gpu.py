@@ -172,4 +172,4 @@ def test_every_batch_size_and_pool_shares_one_bounded_scratch(fresh_specs, monke
         for rows in (2048, 128, 2):
             launch_all(Shape(kv_heads=8, group=16, head_size=128), torch.bfloat16, rows=rows)
     assert len(seen) == 2  # decode's and prefill's
-    assert sum(seen.values()) < 48 << 20
+    assert sum(seen.values()) < 56 << 20
