@@ -140,7 +140,7 @@ class HandOff(Adapter):
             del self._incoming[request.request_id]
             logger.warning(
                 "probkv computes the prompt of %s again, as the prefiller's hand-off %s. Give both "
-                "servers the same default, presets, block size and tensor-parallel size.",
+                "servers the same default, presets, segment, block size and tensor-parallel size.",
                 request.request_id,
                 fault,
             )
