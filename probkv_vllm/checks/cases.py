@@ -63,8 +63,9 @@ def build(
     heads = [[random_head(row, h, size, stored, random) for h in range(kv_heads)] for row in rows]
     for r, row in enumerate(rows):
         if row.shares:
-            pairs = zip(heads[r], heads[row.shares[0]], strict=True)
-            heads[r] = [sharing(own, other, row.shares[1], row.hole[0]) for own, other in pairs]
+            pairs, count = zip(heads[r], heads[row.shares[0]], strict=True), row.shares[1]
+            prefix = (count, row.hole[0]) if row.hole[1] else (0, count * shape.block_size)
+            heads[r] = [sharing(own, other, *prefix) for own, other in pairs]
     for r, row in enumerate(rows):
         if row.bits:
             bases = basis_of(geometry)[filled_layer(geometry)]
@@ -95,6 +96,9 @@ def build(
                 arenas[r][:count] = arenas[other][:count]
             on_device = [(own.to(device), lengths.to(device)) for own, lengths in arenas[r]]
             packed.publish(states[r], row.hole, on_device, geometry, row.bits)
+        elif row.shares:
+            other, count = row.shares
+            table[r, :count] = table[other, :count]
 
     def integers(values: Sequence[object]) -> Tensor:
         return torch.tensor(values, dtype=torch.int32, device=device)

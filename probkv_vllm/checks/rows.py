@@ -54,7 +54,8 @@ class Row:
     unscored_prefix: int = 0  # positions without a column, in a row without a hole
     segments: int = 1  # the arenas among which each head's packed entries are shared
     probed: Probed | None = None
-    shares: tuple[int, int] | None = None  # an earlier row, and its first arenas, before these
+    # An earlier row, and how many of its arenas come before these. Without a hole, of its blocks.
+    shares: tuple[int, int] | None = None
     spans: tuple[tuple[int, int], ...] = ()
     bits: int | None = None
 

@@ -93,6 +93,9 @@ def _rows(block_size: int, compresses: bool) -> list[Row]:
     if compresses:
         decodes += quantised([leader, replace(follower, shares=(3, 2))], block_size)
         prefills += quantised(prefills, block_size)
+    blocks = ceil_div(512, block_size)  # Shorter plain rows are not bundled.
+    plain = Row(1, blocks * block_size + 3)
+    decodes += [plain, replace(plain, shares=(len(decodes), blocks))]
     return [*decodes, Row(0, 0), Row(19, 30, scored=9, probed=echo(11, 30)), *prefills]
 
 

@@ -24,6 +24,17 @@ from probkv_vllm.kernels.gpu.spec import Tuning
 
 SMALL = Shape(kv_heads=2, group=4, head_size=16)
 PROGRAMS = spec.INTERPRETED_PROGRAMS
+# Like `SHARING_ROWS`. One of these ends inside the blocks that the others share.
+SHARING_PLAIN_ROWS = (
+    Row(1, 900),
+    Row(1, 800, shares=(0, 49)),
+    Row(1, 50, (0, 45), (30,)),
+    Row(1, 700),
+    Row(1, 529, shares=(0, 33)),
+    Row(1, 600, shares=(0, 2)),
+    *(Row(1, 850 + 17 * n, shares=(0, 50 + n)) for n in range(4)),
+    Row(0, 0),
+)
 
 
 def divided(case, kernel, **tuning):
@@ -85,12 +96,31 @@ def test_a_bundle_reads_its_shared_arenas_once(tuning, reads, interpreter):
     assert sum(loads(case, "decode", **tuning)) == held(case) - (6 - reads) * 300
 
 
+def test_plain_rows_read_their_shared_blocks_once_for_each_bundle(interpreter):
+    rows = [Row(1, 700), *[Row(1, 660, shares=(0, 40))] * 5]
+    case = build(replace(SMALL, kv_heads=1), torch.float32, interpreter, rows)
+    assert sum(loads(case, "decode")) == held(case) - 4 * 640
+
+
+def test_a_block_that_holds_a_query_is_not_read_for_a_whole_bundle(gpu_device):
+    """The shorter row's first query must not see its draft."""
+    rows = [Row(1, 600), Row(1, 575, shares=(0, 35))]
+    case = build(replace(SMALL, drafts=1), torch.float32, gpu_device, rows)
+    case.batch.block_table[1, 35] = case.batch.block_table[0, 35]
+    outputs = [torch.zeros_like(case.query) for _ in range(2)]
+    for bundled, out in enumerate(outputs):
+        attend = divided(case, "decode", bundles=bundled).decode
+        attend(case.pool, case.layer, case.query, case.batch, case.logits, out)
+    torch.testing.assert_close(*outputs)
+
+
+@pytest.mark.parametrize("rows", [SHARING_ROWS, SHARING_PLAIN_ROWS], ids=["chains", "plain"])
 @pytest.mark.parametrize("shape", [Shape(2, 3, 16, sinks=True), Shape(1, 2, 16, drafts=1)])
-def test_rows_may_share_any_part_of_their_chains(shape, gpu_device, monkeypatch):
+def test_rows_may_share_any_part_of_their_prefixes(shape, rows, gpu_device, monkeypatch):
     if gpu_device.type == "cpu":
         monkeypatch.setattr(bundles, "SEARCH_TILE", 4)
         monkeypatch.setattr(division, "SEARCH_TILE", 4)
-    assert CHECKS["decode"](gpu, build(shape, torch.float32, gpu_device, SHARING_ROWS)).passed
+    assert CHECKS["decode"](gpu, build(shape, torch.float32, gpu_device, rows)).passed
 
 
 def test_a_row_of_nan_does_not_reach_the_rest_of_its_bundle(gpu_device):

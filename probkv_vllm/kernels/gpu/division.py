@@ -87,7 +87,8 @@ def _divide(
         context = context_of(step, row, layer, kv_head, spec.shape)
         if spec.bundle > 1:
             bundle = division.bundles + row * (FIELDS + spec.bundle)
-            members, shared = tl.load(bundle), shared_length(context, tl.load(bundle + 1))
+            members = tl.load(bundle)
+            shared = shared_length(context, tl.load(bundle + 1), spec.shape)
             costs = tl.where(shared > 0, cost_of(shared, spec), 0)
             for member in range(spec.bundle):
                 other = tl.load(bundle + FIELDS + member, member < members, other=0)

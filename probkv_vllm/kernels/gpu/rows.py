@@ -83,7 +83,7 @@ def attend_bundle(
 ) -> tuple[Softmax, tl.tensor, tl.tensor, tl.tensor]:
     """A bundle sees its shared entries, and then each row's others, in whole tiles."""
     bundle = bundles + row * (FIELDS + spec.bundle)
-    members, arenas = tl.load(bundle), tl.load(bundle + 1)
+    members, links = tl.load(bundle), tl.load(bundle + 1)
     per_row: tl.constexpr = spec.decode_queries * spec.group
     lanes = tl.arange(0, spec.tiles.queries)
     owners, pairs = lanes // per_row, lanes % per_row
@@ -98,12 +98,12 @@ def attend_bundle(
         step, query_heads(kv_head, pairs, spec), (start == 0) & (not quantised), spec
     )
 
-    member = tl.where(arenas > 0, -1, 0)  # -1 stands for all of them
+    member = tl.where(links > 0, -1, 0)  # -1 stands for all of them
     while (member < members) & (end > 0):
         if member > 0:
             row = tl.load(bundle + FIELDS + member)
         context = context_of(step, row, layer, kv_head, spec.shape)
-        shared = shared_length(context, arenas)
+        shared = shared_length(context, links, spec.shape)
         floor = tl.where(member < 0, 0, shared)
         length = tl.where(member < 0, shared, context.packed_length + context.paged_length - shared)
         first, stop = floor + tl.maximum(start, 0), floor + tl.minimum(end, length)
