@@ -69,12 +69,15 @@ def _by_difference(chat: Chat) -> tuple[Rendering, int]:
             return 0
         return len(rendering) - shared(reversed(rendering), reversed(changed))
 
+    def with_system(text: str) -> Chat:
+        return chat.with_messages({i: chat.messages[i] | {"content": text} for i in _filled(chat)})
+
     end = 0
-    if filled := _filled(chat):
-        replaced = {i: chat.messages[i] | {"content": numbered(_SYSTEM)} for i in filled}
+    if _filled(chat):
         # Adding to the text comes first, as a template may read switches in it much later.
         end = last_difference(_with_marked_system(chat))
-        end = end or last_difference(chat.with_messages(replaced))
+        # One text may by chance end as the real one does, but not both.
+        end = end or max(last_difference(with_system(digit * 32)) for digit in "01")
     if chat.tools:
         end = max(end, last_difference(chat.with_tools(None)))
     return rendering, end

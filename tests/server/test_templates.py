@@ -98,6 +98,12 @@ def test_all_that_a_template_makes_of_the_system_prompt_stays_whole(renderer, na
     assert left_whole(renderer, CHAT, template, tokenize=tokenize) == whole
 
 
+@pytest.mark.parametrize("last", "01e")
+def test_a_shortened_system_prompt_stays_whole_whatever_it_ends_with(renderer, last):
+    messages = [said("system", f"The code {last} is secret."), *CHAT[1:]]
+    assert left_whole(renderer, messages, SYSTEM_TEMPLATES["shortened"][0]) == f"The code {last}"
+
+
 def test_a_second_system_message_that_is_dropped_leaves_the_first_protected(renderer):
     messages = [CHAT[0], said("system", "More."), *CHAT[1:]]
     assert left_whole(renderer, messages, f"{{{{ {SYSTEM} }}}}|{OTHERS}") == RULES
