@@ -24,6 +24,7 @@ from probkv_vllm.checks.kernels import (
 )
 from probkv_vllm.checks.rows import PLAIN_ROWS, Row, Shape, echo, quantised
 from probkv_vllm.kernels import Kernels
+from probkv_vllm.kernels.layout import SHORTEST_BUNDLED
 from probkv_vllm.planning.geometry import ceil_div
 
 Check = tuple[str, Callable[[], Result]]
@@ -93,7 +94,7 @@ def _rows(block_size: int, compresses: bool) -> list[Row]:
     if compresses:
         decodes += quantised([leader, replace(follower, shares=(3, 2))], block_size)
         prefills += quantised(prefills, block_size)
-    blocks = ceil_div(512, block_size)  # Shorter plain rows are not bundled.
+    blocks = ceil_div(SHORTEST_BUNDLED, block_size)
     plain = Row(1, blocks * block_size + 3)
     decodes += [plain, replace(plain, shares=(len(decodes), blocks))]
     return [*decodes, Row(0, 0), Row(19, 30, scored=9, probed=echo(11, 30)), *prefills]

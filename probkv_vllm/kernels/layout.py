@@ -34,6 +34,8 @@ from probkv_vllm.kernels.quantising import Codes, hadamard
 from probkv_vllm.planning.geometry import ArenaFormat, Geometry, ceil_div
 
 SINKS = 4  # A head's first entries, which draw attention whatever they hold.
+# What shorter plain rows share would not repay a GPU's reading it apart from the rest.
+SHORTEST_BUNDLED = 512
 
 
 class Bookkeeping(NamedTuple):

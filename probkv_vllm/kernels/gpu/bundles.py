@@ -11,11 +11,11 @@ import triton.language as tl
 
 from probkv_vllm.kernels.gpu.addressing import Context, Step, context_of
 from probkv_vllm.kernels.gpu.slots import arena_places, per_block_of
+from probkv_vllm.kernels.layout import SHORTEST_BUNDLED
 
 FIELDS = tl.constexpr(2)  # before the rows
 SEARCH_TILE = tl.constexpr(256)
-# What shorter plain rows share would not repay another start of the pipeline.
-SHORTEST_PLAIN = tl.constexpr(512)
+SHORTEST_PLAIN = tl.constexpr(SHORTEST_BUNDLED)
 
 
 @triton.jit
