@@ -43,10 +43,8 @@ def load_codes(
     fields = codes_at(entries, blocks, offsets, live, shape)
     # Four channels at a time, a byte each.
     nibbles = tl.load(fields.words, fields.high_bits_mask, other=0)
-    high = tl.load(tl.max_contiguous(fields.high_bits, [1, 4]), fields.high_bits_mask, other=0).to(
-        tl.int32
-    )
-    high = (high * 0x1001 & 0xF000F) * 0x820
+    high = tl.load(fields.high_bits, fields.high_bits_mask, other=0).to(tl.int32)
+    high = (high * 0x1001 & 0xF000F) * 0x820  # Each pair of bits goes to bits 5 and 6 of its byte.
     factors = tl.load(fields.factors, live, other=0)
     return Loaded(
         _levels(nibbles << 1 & 0x1E1E1E1E | high & ~0x1E1E1E1E, KEY_BITS, like, ptx),
