@@ -86,10 +86,10 @@ class WindowSums(_Sums):
 
     def begin_decode(self, row: ScoredRow, longest_run: Callable[[ScoredRow], int]) -> ScoredDecode:
         """For a row of one query."""
-        request, (eviction, end), index, tokens = row
+        request, (eviction, _), index, tokens = row
         if (sums := self._held.get(request)) is None:
             sums = self._own(request, self._width(row, longest_run))
-        weight = _remembered_priors(eviction.spec.proposal, eviction.point - end + 1, 1).item()
+        weight = _priors(row).item()
         column, packed = sums.shape[-1] - eviction.columns(0), not eviction.chained
         return ScoredDecode(index, tokens.start, weight, eviction.tail_start, column, packed, sums)
 
