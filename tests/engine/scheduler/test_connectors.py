@@ -50,10 +50,10 @@ LOADED = ["arenas loaded", "blocks loaded", "flushed"]
 @pytest.mark.parametrize(
     ("model", "seeds", "expected"),
     [
-        ("full", 16, [*LOADED, "failed load", "preemption", "replay"]),
-        ("recurrent window", 6, LOADED),
-        ("eagle window images", 8, LOADED),
-        ("growing", 7, [*LOADED, "rewind", "excused"]),
+        ("full", 40, [*LOADED, "failed load", "preemption", "replay"]),
+        ("recurrent window", 25, LOADED),
+        ("eagle window images", 25, LOADED),
+        ("growing", 15, [*LOADED, "rewind", "excused"]),
     ],
 )
 def test_no_block_is_reused_while_it_is_offloaded_or_loaded(start, model, seeds, expected):
@@ -63,7 +63,7 @@ def test_no_block_is_reused_while_it_is_offloaded_or_loaded(start, model, seeds,
         traffic = BesideConnectors(start, model, seed, [host(seed)])
         traffic.play()
         seen.update(traffic.engine.events)
-    assert all(seen[event] for event in expected), seen
+    assert all(seen[event] >= 3 for event in expected), seen
 
 
 @pytest.mark.parametrize(
