@@ -3,13 +3,14 @@
 import json
 import reprlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.logs.formats import COMPLETIONS, FORMATS, RESPONSES, recognise
+from probkv_vllm.tools.logs.labels import label
 from probkv_vllm.tools.logs.request import Request
 from probkv_vllm.tools.reading import Record, stream_records
 
@@ -39,8 +40,9 @@ class Tally:
 
 
 class Log:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, by: Sequence[str] = ()) -> None:
+        """Each request is labelled with its record's values for the fields named in `by`."""
+        self.path, self._by = path, by
         self._formats: Counter[str] = Counter()
         self._tally = Tally()
 
@@ -85,7 +87,8 @@ class Log:
                 self._tally.add(clash, outer.where)
             for loss in dict.fromkeys(requests[0].losses):
                 self._tally.add(f"Read without {loss}", outer.where)
-            return requests
+            labels = tuple(label(name, (outer, record)) for name in self._by)
+            return [replace(request, labels=labels) for request in requests]
         return []
 
 

@@ -22,6 +22,8 @@ class Request:
     expected: Sequence[str] = ()
     losses: Sequence[str] = ()
     """What its record had that it has not."""
+    labels: tuple[str, ...] = field(default=(), compare=False)
+    """Its record's value for each field that the log is grouped by, or "" where it has none."""
 
     @classmethod
     def of(cls, context: str, question: str = "", expected: Sequence[str] = ()) -> "Request":
