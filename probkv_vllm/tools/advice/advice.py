@@ -1,26 +1,17 @@
-"""All that a run found, as figures, a verdict and notes."""
+"""All that a run found, as figures, verdicts and notes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
+from probkv_vllm.tools.advice import policy
 from probkv_vllm.tools.advice.agreement import Pair
-from probkv_vllm.tools.advice.answers import PLAIN, RERUN, Header
+from probkv_vllm.tools.advice.answers import PLAIN, RERUN, Answer, Header
 from probkv_vllm.tools.advice.outcomes import Measure, Outcome
-from probkv_vllm.tools.advice.replay import Replay
-from probkv_vllm.tools.advice.verdict import Verdict, decide, percent
+from probkv_vllm.tools.advice.policy import Kind
+from probkv_vllm.tools.advice.speed import Speed
+from probkv_vllm.tools.advice.verdict import Verdict, decide
 from probkv_vllm.tools.client import Json
-from probkv_vllm.tools.errors import CommandError
-from probkv_vllm.tools.logs.sampling import Drawn
-from probkv_vllm.tools.tables import Table
-
-_COLUMNS = {
-    "memory saved": "memory_saved",
-    "answers the same": "same",
-    "of those compressed": "same_if_compressed",
-    "tool calls kept": "calls_kept",
-    "numbers and IDs kept": "identifiers_kept",
-    "left alone": "left_alone",
-}
+from probkv_vllm.tools.logs.sampling import Drawn, by_kind
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,66 +26,86 @@ class Advice:
     verdict: Verdict
     rerun: Outcome
     outcomes: list[Outcome]
-    """The one that holds the fewest blocks comes first."""
+    """Each setting, if all kinds had it. The one that holds the fewest blocks comes first."""
+    kinds: list[Kind] = field(default_factory=list)
+    together: Outcome | None = None
+    """All kinds, each with the setting that the config gives it."""
+    speeds: list[Speed] = field(default_factory=list)
     notes: list[str]
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The sampled requests that every setting answered."""
+    """Requests that every setting answered."""
 
-    requests: dict[int, Drawn]
-    pairs: dict[str, list[Pair]]
+    requests: Sequence[Drawn]
+    answers: dict[tuple[object, ...], Answer]
     defaults: dict[str, Json]
-    notes: list[str]
 
-    @classmethod
-    def of(cls, replay: Replay, sample: Sequence[Drawn]) -> "Comparison":
-        requests = {drawn.position: drawn for drawn in sample if not replay.pending(drawn)}
-        if not requests:
-            raise CommandError(" ".join(["nothing was answered.", *replay.refusals.notes()]))
-        answers = replay.journal.results
-        defaults = {candidate.name: candidate.default for candidate in replay.candidates}
-        pairs = {
-            setting: [Pair(answers[each, PLAIN], answers[each, setting]) for each in requests]
-            for setting in (RERUN, *defaults)
-        }
-        notes = replay.refusals.notes()
-        if cut := sum(pair.plain.cut_short for pair in pairs[RERUN]):
-            notes.append(
-                f"Answers cut short by --answer-tokens: {cut}. Whole ones would differ more often, "
-                "and compression would save less."
-            )
-        return cls(requests, pairs, defaults, notes)
+    def pair(self, drawn: Drawn, setting: str) -> Pair:
+        return Pair(self.answers[drawn.position, PLAIN], self.answers[drawn.position, setting])
+
+    def advised(self, kinds: Sequence[Kind]) -> Callable[[Drawn], Pair]:
+        settings = {kind.name: kind.setting or RERUN for kind in kinds}
+        return lambda drawn: self.pair(drawn, settings[drawn.kind])
 
     def advice(self, header: Header, tolerance: float, overlap: float, notes: list[str]) -> Advice:
-        groups = {position: drawn.group for position, drawn in self.requests.items()}
-        measure, count = Measure(groups, header.block_size, overlap), len({*groups.values()})
-        rerun, *outcomes = (
-            measure.outcome(pairs, self.defaults.get(setting))
-            for setting, pairs in self.pairs.items()
+        measure = Measure(
+            {each.position: each for each in self.requests}, header.block_size, overlap
         )
+        rerun, *overall = self._outcomes(measure, self.requests)
+        kinds = self._kinds(measure, tolerance)
+        default = policy.choose_default(kinds, overall, tolerance)
+        kinds = [policy.assigned(kind, default, tolerance) for kind in kinds]
+        together = measure.outcome("advised", list(map(self.advised(kinds), self.requests)))
+        if cut := sum(self.answers[each.position, PLAIN].cut_short for each in self.requests):
+            notes = [
+                *notes,
+                f"Answers cut short by --answer-tokens: {cut}. Whole ones would differ more often, "
+                "and compression would save less.",
+            ]
         return Advice(
             model=header.model,
-            requests=len(groups),
-            groups=count,
+            requests=len(self.requests),
+            groups=len({each.group for each in self.requests}),
             tolerance=tolerance,
             overlap=overlap,
-            verdict=decide(outcomes, rerun, tolerance, count),
+            verdict=policy.recommend(kinds, default, together, tolerance),
             rerun=rerun,
-            outcomes=sorted(outcomes, key=lambda each: -each.memory_saved.value),
-            notes=["Brackets hold 95% confidence intervals.", *notes, *self.notes],
+            outcomes=_ranked(overall),
+            kinds=kinds,
+            together=together,
+            notes=["Brackets hold 95% confidence intervals.", *notes],
         )
 
+    def _kinds(self, measure: Measure, tolerance: float) -> list[Kind]:
+        split, kinds = by_kind(self.requests), []
+        blocks = {
+            name: measure.blocks([self.pair(each, RERUN) for each in drawn])
+            for name, drawn in split.items()
+        }
+        for name, drawn in split.items():
+            rerun, *outcomes = self._outcomes(measure, drawn)
+            kind = Kind(
+                name=name,
+                share=sum(each.weight for each in drawn) / sum(e.weight for e in self.requests),
+                memory_share=blocks[name] / sum(blocks.values()),
+                requests=len(drawn),
+                groups=len({each.group for each in drawn}),
+                verdict=decide(outcomes, rerun, tolerance, drawn),
+                rerun=rerun,
+                outcomes=_ranked(outcomes),
+            )
+            kinds.append(kind)
+        return kinds
 
-def table(advice: Advice) -> Table:
-    rows = [advice.rerun, *advice.outcomes]
-    columns = {"setting": [row.setting for row in rows]}
-    for heading, name in _COLUMNS.items():
-        cells = [percent(getattr(row, name)) for row in rows]
-        if name in ("memory_saved", "left_alone"):
-            cells[0] = ""
-        if any(cells):
-            columns[heading] = cells
-    title = f"Against plain (requests: {advice.requests}; chats and documents: {advice.groups})"
-    return Table(title, columns)
+    def _outcomes(self, measure: Measure, drawn: Sequence[Drawn]) -> list[Outcome]:
+        """The rerun's comes first."""
+        return [
+            measure.outcome(name, [self.pair(each, name) for each in drawn], default)
+            for name, default in ({RERUN: None} | self.defaults).items()
+        ]
+
+
+def _ranked(outcomes: Sequence[Outcome]) -> list[Outcome]:
+    return sorted(outcomes, key=lambda each: -each.memory_saved.value)

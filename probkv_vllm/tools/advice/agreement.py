@@ -71,3 +71,9 @@ class Pair:
         """For sorting: a changed call is worst, then a lost number, then other words."""
         changed_call = _calls(self.plain) != _calls(self.other)
         return changed_call, not all(self.identifiers_kept), 1 - self.overlap
+
+    def is_worse_than(self, rerun: "Pair", least_overlap: float) -> bool:
+        """Where a rerun changed the answer too, only a graver kind of change is compression's."""
+        if rerun.is_same(least_overlap):
+            return not self.is_same(least_overlap)
+        return self.harm[:2] > rerun.harm[:2]

@@ -7,7 +7,6 @@ from pydantic import BaseModel, Field
 from probkv_vllm.tools.journal import JournalFormat, Line, Settings
 from probkv_vllm.tools.migration import migrate_answer
 
-FILE_NAME = "answers.jsonl"
 PLAIN, RERUN = "plain", "plain again"
 
 

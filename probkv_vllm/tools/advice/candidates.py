@@ -12,7 +12,7 @@ from probkv_vllm.options import FIELD, Ask, Options, ServerOptions
 from probkv_vllm.options.parse import UNSET
 from probkv_vllm.options.presets import PRESETS
 from probkv_vllm.options.reasons import ReasonCode
-from probkv_vllm.options.schema import AUTO, EvictionSpec
+from probkv_vllm.options.schema import AUTO, Amount, EvictionSpec
 from probkv_vllm.tools.client import Client, Compression, Json, Refusal, require_report
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.methods import Trial
@@ -94,6 +94,12 @@ def check(trial: Trial) -> None:
         raise CommandError(f"spell {preset} as a built-in preset and options: balanced,seed=1.")
     if "max_entries" in trial.options and trial.amount.option != "max_entries":
         raise CommandError(f"{trial}: give max_entries or {trial.amount.option}, not both.")
+
+
+def over(default: Json, options: Json) -> Json:
+    """A preset that does what `options` would as a default, although the server has another."""
+    needed = default.keys() - Amount.model_fields.keys()  # An amount is never partly inherited.
+    return options | {name: UNSET for name in _alone(options) if name in needed - options.keys()}
 
 
 def _alone(options: Json) -> Json:

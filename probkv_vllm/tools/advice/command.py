@@ -1,21 +1,31 @@
-"""`probkv advise`: replay a traffic log under candidate defaults, and recommend one."""
+"""`probkv advise`: replay a traffic log under candidate settings, and recommend a config."""
 
 import argparse
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 from pydantic import TypeAdapter
+from rich.prompt import Confirm
 
 from probkv_vllm.tools import arguments, progress
-from probkv_vllm.tools.advice import candidates
-from probkv_vllm.tools.advice.advice import Advice, Comparison, table
-from probkv_vllm.tools.advice.answers import ANSWERS, FILE_NAME, Header
+from probkv_vllm.tools.advice import candidates, folder, tables
+from probkv_vllm.tools.advice.advice import Advice, Comparison
+from probkv_vllm.tools.advice.answers import ANSWERS, Header
 from probkv_vllm.tools.advice.page import page
 from probkv_vllm.tools.advice.replay import Replay, block_size
+from probkv_vllm.tools.advice.speed import speeds
+from probkv_vllm.tools.advice.verdict import need, too_few
+from probkv_vllm.tools.bench.driver import Driver
+from probkv_vllm.tools.bench.hardware import has_gpu
+from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.logs.kinds import SHAPE, kind
 from probkv_vllm.tools.logs.log import Log
-from probkv_vllm.tools.logs.sampling import Drawn, sample
-from probkv_vllm.tools.methods import DefaultRatios
+from probkv_vllm.tools.logs.sampling import Drawn, by_kind, sample
+from probkv_vllm.tools.methods import DefaultRatios, split_commas
 
 _METHODS = ["compact", "balanced", "documents"]
 
@@ -25,16 +35,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_server(parser)
     arguments.add_methods(parser, _METHODS, DefaultRatios(["0.25", "0.5", "0.75"]))
     parser.epilog = f"Without --ratios, compact runs at its own ratio. {parser.epilog}"
-    for flag, kind, default, meaning in (
+    for flag, parse, default, meaning in (
         ("--tolerance", _share, "10%", "the answers that may change, beyond what a rerun changes"),
         ("--overlap", _share, "100%", "the words that an answer must share to count as the same"),
-        ("--samples", arguments.positive, 400, "the requests to replay"),
+        ("--samples", arguments.positive, 400, "the requests to replay of each kind"),
         ("--answer-tokens", arguments.positive, 256, "the longest answer"),
         ("--concurrency", arguments.positive, 16, "the requests under way at once"),
         ("--seed", int, 0, "chooses the sample"),
     ):
-        metavar, text = "SHARE" if kind is _share else "N", f"{meaning} (default: %(default)s)"
-        parser.add_argument(flag, type=kind, default=default, metavar=metavar, help=text)
+        metavar, text = "SHARE" if parse is _share else "N", f"{meaning} (default: %(default)s)"
+        parser.add_argument(flag, type=parse, default=default, metavar=metavar, help=text)
+    parser.add_argument(
+        "--by",
+        default=SHAPE,
+        metavar="FIELDS",
+        help="what splits the traffic: shape, a field of the log such as team, or several with "
+        "commas (default: %(default)s)",
+    )
+    parser.add_argument("--anyway", action="store_true", help="replay a log that is too small")
+    parser.add_argument(
+        "--speed",
+        action=argparse.BooleanOptionalAction,
+        help="time the advice beside plain (default: if it starts its own server on a GPU)",
+    )
     arguments.add_output(parser, "probkv-advise")
 
 
@@ -43,20 +66,24 @@ def run(args: argparse.Namespace) -> int:
     for trial in trials:
         candidates.check(trial)
     arguments.check_server(args)
-    log = Log(args.log)
-    drawn = sample(log, args.samples, args.seed)
-    print(*log.notes, sep="\n", file=sys.stderr)
+    drawn, notes = _draw(args)
+    _check_size(drawn, args.tolerance, args.anyway)
+    folder.prepare(args.output)
+    if not args.url:
+        folder.private(args.output / folder.SERVER_LOG)
     with arguments.connect(args) as client:
         settings, refused = candidates.accepted(client, trials, optional=args.methods is _METHODS)
         header = Header(
             model=client.model, precision=arguments.precision(args), block_size=block_size(client)
         )
-        with ANSWERS.open(args.output / FILE_NAME, header) as journal:
+        with ANSWERS.open(folder.private(args.output / folder.ANSWERS), header) as journal:
             replay = Replay(client, settings, journal, header.block_size, args.answer_tokens)
             replay.check(drawn)
-            _run_all(replay, drawn, args.concurrency)
-    comparison = Comparison.of(replay, drawn)
-    advice = comparison.advice(header, args.tolerance, args.overlap, [*log.notes, *refused])
+            comparison = _compare(replay, drawn, args.concurrency)
+        notes += [*refused, *replay.refusals.notes()]
+        advice = comparison.advice(header, args.tolerance, args.overlap, notes)
+        if advice.verdict.config and (args.speed or (args.speed is None and _owns_gpu(args))):
+            advice = _timed(advice, comparison, replay, args)
     _present(advice, comparison, args.output)
     return 0
 
@@ -71,7 +98,29 @@ def _share(text: str) -> float:
     return share
 
 
-def _run_all(replay: Replay, drawn: Sequence[Drawn], concurrency: int) -> None:
+def _draw(args: argparse.Namespace) -> tuple[list[Drawn], list[str]]:
+    by = [name.strip().lower() for name in split_commas([args.by])]
+    log = Log(args.log, by)
+    drawn = sample(log, args.samples, args.seed, partial(kind, by=by))
+    print(*log.notes, sep="\n", file=sys.stderr)
+    for index, name in enumerate(by):
+        if name != SHAPE and not any(each.request.labels[index] for each in drawn):
+            raise CommandError(f"--by names {name!r}, but no request of {args.log} has that field.")
+    return drawn, log.notes
+
+
+def _check_size(drawn: Sequence[Drawn], tolerance: float, anyway: bool) -> None:
+    problems = {name: too_few(some, tolerance) for name, some in by_kind(drawn).items()}
+    if few := [f"Too few of the kind {name}. {why}" for name, why in problems.items() if why]:
+        print(need(tolerance), *few, sep="\n", file=sys.stderr)
+    if anyway or not all(problems.values()):
+        return
+    question = "The log is too small to tell. Replay it for a look at the answers?"
+    if not (sys.stdin.isatty() and sys.stdout.isatty() and Confirm.ask(question, default=False)):
+        raise CommandError("the log is too small to tell. For a look at the answers, add --anyway.")
+
+
+def _compare(replay: Replay, drawn: Sequence[Drawn], concurrency: int) -> Comparison:
     left = [each for each in drawn if replay.pending(each)]
     with progress.bars() as bars:
         bars.console.print(f"{len(left)} of {len(drawn)} requests to replay.")
@@ -80,15 +129,44 @@ def _run_all(replay: Replay, drawn: Sequence[Drawn], concurrency: int) -> None:
             bars.advance(bar)
             if number % 20 == 0 and not bars.console.is_terminal:
                 bars.console.print(f"Request {number} of {len(left)}")
+    if not (answered := [each for each in drawn if not replay.pending(each)]):
+        raise CommandError(" ".join(["nothing was answered.", *replay.refusals.notes()]))
+    defaults = {candidate.name: candidate.default for candidate in replay.candidates}
+    return Comparison(answered, replay.journal.results, defaults)
 
 
-def _present(advice: Advice, comparison: Comparison, folder: Path) -> None:
-    (folder / "advice.json").write_bytes(TypeAdapter(Advice).dump_json(advice) + b"\n")
+def _owns_gpu(args: argparse.Namespace) -> bool:
+    """A server that somebody else started may be in service, so it gets no full load unasked."""
+    return not args.url and has_gpu()
+
+
+def _timed(
+    advice: Advice, comparison: Comparison, replay: Replay, args: argparse.Namespace
+) -> Advice:
+    """The lowest ranks of all kinds have the log's own mix."""
+    mix = sorted(sorted(comparison.requests)[: args.samples], key=attrgetter("position"))
+    advised = comparison.advised(advice.kinds)
+    requests = [(*replay.call(drawn), advised(drawn)) for drawn in mix]
+    print(f"Timing {len(mix)} requests, plain and as advised.", file=sys.stderr)
+    try:
+        measured = speeds(Driver(replay.client, args.api_key), requests, args.concurrency)
+        return replace(advice, speeds=list(measured))
+    except CommandError as error:
+        return replace(advice, notes=[*advice.notes, f"Not timed, as {error}"])
+
+
+def _present(advice: Advice, comparison: Comparison, output: Path) -> None:
+    html, figures = page(advice, comparison), TypeAdapter(Advice).dump_json(advice)
+    folder.private(output / folder.FIGURES).write_bytes(figures + b"\n")
     # A log may hold half of a surrogate pair.
-    (folder / "advice.html").write_text(page(advice, comparison), "utf-8", errors="replace")
-    table(advice).show()
+    folder.private(output / folder.PAGE).write_text(html, "utf-8", errors="replace")
+    for each in advice.kinds:
+        tables.settings(each).show()
+        print(each.verdict.headline, each.verdict.explanation)
+    for table in tables.summary(advice):
+        table.show()
     verdict = advice.verdict
     print("", *advice.notes, "", verdict.headline, verdict.explanation, sep="\n")
     if verdict.config:
         print(f"\n{verdict.config}")
-    print(f"Wrote advice.html, advice.json, {FILE_NAME} in {folder}", file=sys.stderr)
+    print(f"Wrote {folder.PAGE}, {folder.FIGURES}, {folder.ANSWERS} in {output}", file=sys.stderr)

@@ -3,18 +3,22 @@
 import base64
 import io
 import re
+from collections.abc import Sequence
 from difflib import SequenceMatcher
-from operator import attrgetter
+from heapq import nlargest
 from typing import NamedTuple
 
 import jinja2
 from matplotlib.ticker import PercentFormatter
 
 from probkv_vllm.tools import figures
-from probkv_vllm.tools.advice.advice import Advice, Comparison, table
+from probkv_vllm.tools.advice import tables
+from probkv_vllm.tools.advice.advice import Advice, Comparison
 from probkv_vllm.tools.advice.agreement import Pair
-from probkv_vllm.tools.advice.answers import Answer
+from probkv_vllm.tools.advice.answers import RERUN, Answer
+from probkv_vllm.tools.advice.policy import Kind
 from probkv_vllm.tools.logs.request import Request
+from probkv_vllm.tools.logs.sampling import Drawn, by_kind
 from probkv_vllm.tools.quality.intervals import Estimate
 
 _WORST = 5
@@ -38,13 +42,17 @@ class Case(NamedTuple):
 
 
 def page(advice: Advice, comparison: Comparison) -> str:
-    """The recommended setting's cases come first."""
-    settings = sorted(comparison.defaults, key=lambda name: name != advice.verdict.setting)
+    requests = by_kind(comparison.requests)
+
+    def worst(kind: Kind) -> dict[str, list[Case]]:
+        """The setting that it gets comes first."""
+        names = sorted(comparison.defaults, key=lambda name: name != kind.setting)
+        return {
+            name: _worst(comparison, requests[kind.name], name, advice.overlap) for name in names
+        }
+
     return _TEMPLATES.get_template("page.html").render(
-        advice=advice,
-        table=table(advice),
-        plot=base64.b64encode(_plot(advice)).decode(),
-        worst={name: _worst(comparison, name, advice.overlap) for name in settings},
+        advice=advice, tables=tables, plot=base64.b64encode(_plot(advice)).decode(), worst=worst
     )
 
 
@@ -58,16 +66,20 @@ def differences(one: str, other: str) -> tuple[list[Span], list[Span]]:
     )
 
 
-def _worst(comparison: Comparison, setting: str, overlap: float) -> list[Case]:
-    def case(pair: Pair) -> Case:
-        position = pair.plain.request
-        prompt = _excerpt(comparison.requests[position].request)
+def _worst(
+    comparison: Comparison, requests: Sequence[Drawn], setting: str, overlap: float
+) -> list[Case]:
+    def case(drawn: Drawn, pair: Pair) -> Case:
         answers = differences(_shown(pair.plain), _shown(pair.other))
-        return Case(position + 1, pair.plain.prompt_tokens, prompt, *answers)
+        return Case(drawn.position + 1, pair.plain.prompt_tokens, _excerpt(drawn.request), *answers)
 
-    compressed = (pair for pair in comparison.pairs[setting] if pair.other.compressed)
-    changed = [pair for pair in compressed if not pair.is_same(overlap)]
-    return list(map(case, sorted(changed, key=attrgetter("harm"), reverse=True)[:_WORST]))
+    changed = [
+        (drawn, pair)
+        for drawn in requests
+        if (pair := comparison.pair(drawn, setting)).other.compressed
+        and pair.is_worse_than(comparison.pair(drawn, RERUN), overlap)
+    ]
+    return [case(*each) for each in nlargest(_WORST, changed, key=lambda each: each[1].harm)]
 
 
 def _excerpt(request: Request) -> str:
@@ -83,22 +95,23 @@ def _shown(answer: Answer) -> str:
 
 
 def _plot(advice: Advice) -> bytes:
-    figure, (axes,) = figures.panels([""])
-    figure.set_size_inches(8, 4.6)
-    rerun = advice.rerun.same.value
-    axes.axhline(rerun, color="black", linestyle=":", label="a rerun of plain")
-    axes.axhspan(rerun - advice.tolerance, rerun, color="green", alpha=0.1, label="the tolerance")
-    for index, outcome in enumerate(advice.outcomes):
-        saved, same = outcome.memory_saved, outcome.same
-        style = figures.line_style(index, outcome.setting)
-        style.update(linestyle="", markersize=7)
-        axes.errorbar(saved.value, same.value, _reach(same), _reach(saved), elinewidth=1, **style)
-    axes.set(xlabel="memory saved", ylabel="answers the same")
-    axes.set_xlim(min(axes.get_xlim()[0], 0), max(axes.get_xlim()[1], 0.2))
-    axes.set_ylim(max(axes.get_ylim()[0], -0.02), 1.02)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
-    axes.grid(alpha=0.2)
+    """A panel for each kind, in which a setting always has the same colour."""
+    figure, panels = figures.panels([kind.name for kind in advice.kinds], most_columns=2)
+    for axes, kind in zip(panels, advice.kinds, strict=True):
+        top = kind.rerun.same.value
+        axes.axhline(top, color="black", linestyle=":", label="a rerun of plain")
+        axes.axhspan(top - advice.tolerance, top, color="green", alpha=0.1, label="the tolerance")
+        for index, setting in enumerate(each.setting for each in advice.outcomes):
+            saved, same = kind.under(setting).memory_saved, kind.under(setting).same
+            style = figures.line_style(index, setting)
+            style.update(linestyle="", markersize=7, elinewidth=1)
+            axes.errorbar(saved.value, same.value, _reach(same), _reach(saved), **style)
+        axes.set(xlabel="memory saved", ylabel="answers the same")
+        axes.set_xlim(min(axes.get_xlim()[0], 0), max(axes.get_xlim()[1], 0.2))
+        axes.set_ylim(max(axes.get_ylim()[0], -0.02), 1.02)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.grid(alpha=0.2)
     figures.finish(figure, "").savefig(image := io.BytesIO(), format="png", dpi=160)
     return image.getvalue()
 

@@ -83,7 +83,7 @@ class Replay:
             raise CommandError(f"at request {drawn.position + 1} of the log, {error}") from None
 
     def _answer(self, drawn: Drawn, setting: str) -> Answer:
-        candidate, send = self.settings[setting], partial(self._send, *self._call(drawn))
+        candidate, send = self.settings[setting], partial(self._send, *self.call(drawn))
         choice = candidate.serve(send) if candidate else send(False)
         text, calls = _said(choice)
         own_limit = self._limit(drawn) == drawn.request.max_tokens
@@ -105,7 +105,7 @@ class Replay:
     def _limit(self, drawn: Drawn) -> int:
         return min(drawn.request.max_tokens or self.answer_tokens, self.answer_tokens)
 
-    def _call(self, drawn: Drawn) -> tuple[str, Json]:
+    def call(self, drawn: Drawn) -> tuple[str, Json]:
         request = drawn.request
         body = request.fields | GREEDY | {"max_tokens": self._limit(drawn)}
         if self.client.has_chat_template and not request.raw:
@@ -121,7 +121,7 @@ class Replay:
         }
 
     def _digest(self, drawn: Drawn) -> str:
-        return hashlib.sha256(json.dumps(self._call(drawn)).encode()).hexdigest()[:16]
+        return hashlib.sha256(json.dumps(self.call(drawn)).encode()).hexdigest()[:16]
 
 
 def _said(choice: Json) -> tuple[str, tuple[Call, ...]]:

@@ -1,14 +1,15 @@
-"""Chooses the setting that saves the most, among those shown to stay within a tolerance."""
+"""For one kind of traffic, chooses the greatest saving that is shown to stay within a tolerance."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import yaml
-
 from probkv_vllm.tools.advice.outcomes import Outcome
-from probkv_vllm.tools.quality.intervals import Estimate
+from probkv_vllm.tools.logs.sampling import Drawn
+from probkv_vllm.tools.quality import intervals
+from probkv_vllm.tools.quality.intervals import Estimate, Observation
 
 WORTHWHILE = 0.05
 """The least saving for which any change in the answers is worth it."""
@@ -26,32 +27,57 @@ class Verdict:
     """For the file that `vllm serve --config` reads."""
 
 
-def decide(outcomes: Sequence[Outcome], rerun: Outcome, tolerance: float, groups: int) -> Verdict:
-    if groups < _LEAST_GROUPS:
-        return _too_small(
-            f"Separate chats and documents in the sample: {groups}. It takes {_LEAST_GROUPS}."
-        )
-    paying = [each for each in outcomes if _bounds(each.memory_saved)[1] >= WORTHWHILE]
+def groups_needed(tolerance: float, same: float = 1) -> int:
+    """The fewest that can pass a harmless setting, if a rerun keeps this share of the answers."""
+
+    def passes(groups: int) -> bool:
+        kept = intervals.wilson(same, groups)
+        return bounds(change(kept, kept))[1] <= tolerance
+
+    return bisect_left(range(10**9), True, _LEAST_GROUPS, key=passes)
+
+
+def need(tolerance: float) -> str:
+    least, likely = groups_needed(tolerance), groups_needed(tolerance, same=0.9)
+    return (
+        f"A tolerance of {tolerance * 100:g}% takes {least} separate chats or documents of a kind "
+        "even if no answer changes"
+        + (f", and {likely} if a plain rerun changes one in ten." if likely > least else ".")
+    )
+
+
+def too_few(drawn: Sequence[Drawn], tolerance: float) -> str | None:
+    """How many there are, if no answers to them could show anything."""
+    groups = len({each.group for each in drawn})
+    worth = math.floor(intervals.effective_count([Observation(1, each.group) for each in drawn]))
+    if worth >= groups_needed(tolerance):
+        return None
+    uneven = f", which count as {worth} since their sizes differ" * (worth < groups)
+    more = " The log has more: raise --samples." * (drawn[0].weight > 1)
+    return f"The sample has {groups}{uneven}.{more}"
+
+
+def decide(
+    outcomes: Sequence[Outcome], rerun: Outcome, tolerance: float, drawn: Sequence[Drawn]
+) -> Verdict:
+    if problem := too_few(drawn, tolerance):
+        return _too_small(f"{need(tolerance)} {problem}")
+    paying = [each for each in outcomes if bounds(each.memory_saved)[1] >= WORTHWHILE]
     if not paying:
-        best = max(outcomes, key=lambda each: each.memory_saved.value)
+        best = max(outcomes, key=saving)
         return _does_not_pay(
             f"No setting saves {WORTHWHILE:.0%} of the memory. The best, {best.setting}, saves "
             f"{percent(best.memory_saved)}, and leaves {best.left_alone.value:.0%} of the requests "
             "alone."
         )
-    if sure := [each for each in paying if _is_sure(each, rerun, tolerance)]:
-        # Between presets that save the same, the one that was named first wins.
-        best = max(sure, key=lambda each: round(each.memory_saved.value, 2))
-        return Verdict(
-            "recommended",
-            f"Switch on {best.setting}.",
-            _describe(best, rerun, tolerance),
-            best.setting,
-            _config(best),
-        )
+    worthwhile = [each for each in paying if bounds(each.memory_saved)[0] >= WORTHWHILE]
+    if sure := [each for each in worthwhile if is_within(each, rerun, tolerance)]:
+        best = max(sure, key=saving)
+        explanation = _describe(best, rerun, tolerance)
+        return Verdict("recommended", f"Switch on {best.setting}.", explanation, best.setting)
     paying.sort(key=lambda each: -each.same.value)
     for each in paying:
-        if all(_bounds(lost)[0] <= tolerance for lost in _losses(each, rerun).values()):
+        if all(bounds(lost)[0] <= tolerance for lost in losses(each, rerun).values()):
             return _too_small(
                 f"The nearest is {each.setting}. {_describe(each, rerun, tolerance)} More "
                 "requests (--samples) would narrow the intervals."
@@ -62,35 +88,21 @@ def decide(outcomes: Sequence[Outcome], rerun: Outcome, tolerance: float, groups
     )
 
 
-def change(kept: Estimate, by_rerun: Estimate) -> Estimate:
-    """What is lost beyond a rerun's loss, with Newcombe's interval for a difference of shares."""
-    (low, high), (rerun_low, rerun_high) = _bounds(kept), _bounds(by_rerun)
-    lost = by_rerun.value - kept.value
-    return Estimate(
-        lost,
-        lost - math.hypot(by_rerun.value - rerun_low, high - kept.value),
-        lost + math.hypot(rerun_high - by_rerun.value, kept.value - low),
-    )
+def saving(outcome: Outcome) -> float:
+    """Rounded, so that between presets that save the same, the one that was named first wins."""
+    return round(outcome.memory_saved.value, 2)
 
 
-def percent(estimate: Estimate | None) -> str:
-    if estimate is None:
-        return ""
-    value, *bounds = (round(100 * x) for x in estimate if x is not None)
-    return f"{value}% [{bounds[0]}, {bounds[1]}]" if bounds else f"{value}%"
-
-
-def _is_sure(outcome: Outcome, rerun: Outcome, tolerance: float) -> bool:
+def is_within(outcome: Outcome, rerun: Outcome, tolerance: float) -> bool:
     """Calls and numbers may be too few for a narrow interval, so only their own share is bound."""
-    losses = _losses(outcome, rerun)
-    return (
-        _bounds(outcome.memory_saved)[0] >= WORTHWHILE
-        and _bounds(losses["answers"])[1] <= tolerance
-        and all(lost.value <= tolerance for lost in losses.values())
-    )
+    lost = losses(outcome, rerun)
+    return max(bounds(lost["answers"])[1], *(each.value for each in lost.values())) <= tolerance
 
 
-def _losses(outcome: Outcome, rerun: Outcome) -> dict[str, Estimate]:
+def losses(outcome: Outcome, rerun: Outcome) -> dict[str, Estimate]:
+    """A setting that compressed nothing differs from a rerun only by chance."""
+    if not outcome.same_if_compressed:
+        return {"answers": Estimate(0, 0, 0)}
     shares = {
         "answers": (outcome.same, rerun.same),
         "tool calls": (outcome.calls_kept, rerun.calls_kept),
@@ -99,25 +111,42 @@ def _losses(outcome: Outcome, rerun: Outcome) -> dict[str, Estimate]:
     return {name: change(kept, again) for name, (kept, again) in shares.items() if kept and again}
 
 
+def change(kept: Estimate, by_rerun: Estimate) -> Estimate:
+    """What is lost beyond a rerun's loss, with Newcombe's interval for a difference of shares."""
+    (low, high), (rerun_low, rerun_high) = bounds(kept), bounds(by_rerun)
+    lost = by_rerun.value - kept.value
+    return Estimate(
+        lost,
+        lost - math.hypot(by_rerun.value - rerun_low, high - kept.value),
+        lost + math.hypot(rerun_high - by_rerun.value, kept.value - low),
+    )
+
+
+def bounds(estimate: Estimate) -> tuple[float, float]:
+    """One group gives no interval, so anything is possible."""
+    value, low, high = estimate
+    return (min(value, 0), 1) if low is None or high is None else (low, high)
+
+
+def percent(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return ""
+    value, *ends = (round(100 * x) for x in estimate if x is not None)
+    return f"{value}% [{ends[0]}, {ends[1]}]" if ends else f"{value}%"
+
+
 def _describe(outcome: Outcome, rerun: Outcome, tolerance: float) -> str:
-    losses = (f"{percent(lost)} of the {name}" for name, lost in _losses(outcome, rerun).items())
+    lost = (f"{percent(share)} of the {name}" for name, share in losses(outcome, rerun).items())
     text = (
         f"It saves {percent(outcome.memory_saved)} of the memory. Beyond what a rerun of plain "
-        f"does, it changes {' and '.join(losses)}; the tolerance is {tolerance * 100:g}%."
+        f"does, it changes {' and '.join(lost)}; the tolerance is {tolerance * 100:g}%."
     )
-    if same := outcome.same_if_compressed:
-        compressed = 1 - outcome.left_alone.value
+    if (same := outcome.same_if_compressed) and (alone := outcome.left_alone.value):
         text += (
-            f" It compresses {compressed:.0%} of the requests, and {percent(same)} of those keep "
+            f" It compresses {1 - alone:.0%} of the requests, and {percent(same)} of those keep "
             "their answer."
         )
     return text
-
-
-def _config(outcome: Outcome) -> str:
-    config = {"attention-backend": "probkv"}
-    options = {"additional-config": {"probkv": {"default": outcome.default}}}
-    return yaml.safe_dump(config | options, default_flow_style=None, sort_keys=False)
 
 
 def _too_small(explanation: str) -> Verdict:
@@ -126,9 +155,3 @@ def _too_small(explanation: str) -> Verdict:
 
 def _does_not_pay(explanation: str) -> Verdict:
     return Verdict("does_not_pay", "Compression does not pay here.", explanation)
-
-
-def _bounds(estimate: Estimate) -> tuple[float, float]:
-    """One group gives no interval, so anything is possible."""
-    value, low, high = estimate
-    return (min(value, 0), 1) if low is None or high is None else (low, high)

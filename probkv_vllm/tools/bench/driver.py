@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import repeat
 from random import Random
 from time import perf_counter
+from typing import NamedTuple
 from uuid import uuid4
 
 import aiohttp
@@ -55,6 +56,13 @@ class Side:
                 raise CommandError(f"{problem} {said['reason']}")
 
 
+class Call(NamedTuple):
+    route: str
+    body: Json
+    prompt_tokens: int
+    delay: float = 0
+
+
 class Driver:
     def __init__(self, client: Client, api_key: str | None) -> None:
         self._client, self.model = client, client.model
@@ -87,29 +95,45 @@ class Driver:
     ) -> Timeline:
         """Each client takes the next prompt as soon as its last one is answered, and sends it
         after that prompt's delay, if it has one."""
-        unsent = zip(prompts, delays or repeat(0.0), strict=False)
+        body = {"cache_salt": side.salt, "max_tokens": output_tokens, "ignore_eos": True, **GREEDY}
+        body |= {} if side.stock else {FIELD: side.options or False}
+        calls = [
+            Call("/v1/completions", body | {"prompt": prompt}, len(prompt), delay)
+            for prompt, delay in zip(prompts, delays or repeat(0.0), strict=False)
+        ]
+        timeline = self.send(calls, clients, scrape_every, side.name)
+        for stream in timeline.streams:
+            if len(stream.tokens) != output_tokens:
+                raise CommandError(
+                    f"{side.name} got {len(stream.tokens)} of {output_tokens} tokens."
+                )
+            side.check(stream.report)
+        return timeline
+
+    def send(
+        self,
+        calls: Sequence[Call],
+        clients: int,
+        scrape_every: float | None = None,
+        name: str = "a request",
+    ) -> Timeline:
         try:
-            return asyncio.run(self._run(side, unsent, output_tokens, clients, scrape_every))
+            return asyncio.run(self._send(iter(calls), clients, scrape_every))
         except* aiohttp.ClientError as errors:
             kind = type(errors.exceptions[0]).__name__
             raise CommandError(f"no answer from {self._client.url} ({kind}).") from None
         except* CommandError as errors:
-            raise errors.exceptions[0] from None
+            raise CommandError(f"{name} failed: {errors.exceptions[0]}") from None
 
-    async def _run(
-        self,
-        side: Side,
-        unsent: Iterator[tuple[list[int], float]],
-        output_tokens: int,
-        clients: int,
-        scrape_every: float | None,
+    async def _send(
+        self, unsent: Iterator[Call], clients: int, scrape_every: float | None
     ) -> Timeline:
         timeline = Timeline([], [])
 
         async def send() -> None:
-            for prompt, delay in unsent:
-                await asyncio.sleep(delay)
-                timeline.streams.append(await self._stream(http, side, prompt, output_tokens))
+            for call in unsent:
+                await asyncio.sleep(call.delay)
+                timeline.streams.append(await self._stream(http, call))
 
         async with aiohttp.ClientSession(
             headers=self._headers,
@@ -128,36 +152,23 @@ class Driver:
         async with http.get(f"{self._client.url}/metrics", raise_for_status=True) as response:
             return Scrape.parse(await response.text(), perf_counter())
 
-    async def _stream(
-        self, http: aiohttp.ClientSession, side: Side, prompt: list[int], output_tokens: int
-    ) -> Stream:
-        body = {
-            "model": self.model,
-            "prompt": prompt,
-            **({} if side.stock else {FIELD: side.options or False}),
-            "cache_salt": side.salt,
-            "max_tokens": output_tokens,
-            "ignore_eos": True,
-            "stream": True,
-            "return_token_ids": True,
-            **GREEDY,
-        }
-        sent, arrivals, tokens, report = perf_counter(), [], [], None
+    async def _stream(self, http: aiohttp.ClientSession, call: Call) -> Stream:
+        body = call.body | {"model": self.model, "stream": True, "return_token_ids": True}
+        arrivals: list[float] = []
+        tokens: list[int] = []
+        sent, report = perf_counter(), None
         # The first chunk echoes the prompt's ids, and must fit the buffer as one line.
-        url, buffer = f"{self._client.url}/v1/completions", 2**16 + 8 * len(prompt)
+        url, buffer = self._client.url + call.route, 2**16 + 8 * call.prompt_tokens
         async with http.post(url, json=body, read_bufsize=buffer) as response:
             async for line in response.content:
                 now, event = perf_counter(), line.removeprefix(b"data: ")
                 chunk = json.loads(event) if event.startswith(b"{") else {}
                 if "error" in chunk:
-                    raise CommandError(f"{side.name} failed: {chunk['error']['message']}")
+                    raise CommandError(chunk["error"]["message"])
                 for choice in chunk.get("choices", []):
-                    tokens += choice["token_ids"]
-                    arrivals += [now] * len(choice["token_ids"])
+                    tokens += choice.get("token_ids") or []  # A chat's first chunk has none.
+                    arrivals += [now] * (len(tokens) - len(arrivals))
                     report = choice.get(FIELD)
-        if len(tokens) != output_tokens:
-            raise CommandError(
-                f"{side.name} got {len(tokens)} of {output_tokens} tokens (HTTP {response.status})."
-            )
-        side.check(report)
-        return Stream(len(prompt), sent, arrivals, tokens, report)
+        if not tokens:
+            raise CommandError(f"it got no tokens (HTTP {response.status}).")
+        return Stream(call.prompt_tokens, sent, arrivals, tokens, report)

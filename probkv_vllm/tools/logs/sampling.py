@@ -1,12 +1,13 @@
 """Draws a sample from a log of any length, without breaking up what a prefix cache would share."""
 
-import heapq
-from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+import bisect
+from collections import Counter, OrderedDict, defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
 from random import Random
 from typing import NamedTuple
 
+from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.logs.request import SYSTEM_ROLES, Request
 
 # Requests are related if their first messages, the system's aside, agree for so many characters.
@@ -14,6 +15,7 @@ _OPENING = 2000
 # Or a template that opens every request would make one group of the whole log.
 _LARGEST_GROUP = 8
 _REMEMBERED_OPENINGS = 100_000
+_MOST_KINDS = 32
 
 
 class Drawn(NamedTuple):
@@ -23,11 +25,40 @@ class Drawn(NamedTuple):
     group: int
     """The first position among the turns of one chat, or the questions on one document."""
     request: Request
+    kind: str = ""
+    weight: float = 1
+    """How many of the log's requests it stands for."""
 
 
-def sample(requests: Iterable[Request], size: int, seed: int) -> list[Drawn]:
-    """Whole groups, in the log's order. A larger sample contains a smaller one."""
-    return sorted(heapq.nsmallest(size, _ranked(requests, seed)), key=attrgetter("position"))
+def sample(
+    requests: Iterable[Request], size: int, seed: int, kind: Callable[[Request], str] = lambda _: ""
+) -> list[Drawn]:
+    """Up to `size` of each kind, in whole groups and in the log's order.
+
+    A larger sample contains a smaller one, and one by kind contains one that is not.
+    """
+    held: dict[str, list[Drawn]] = defaultdict(list)
+    counts: Counter[str] = Counter()
+    for drawn in _ranked(requests, seed):
+        counts[name := kind(drawn.request)] += 1
+        if len(counts) > _MOST_KINDS:
+            raise CommandError(f"--by makes over {_MOST_KINDS} kinds. Name a coarser field.")
+        bisect.insort(held[name], drawn)
+        del held[name][size:]
+    weighted = (
+        drawn._replace(kind=name, weight=counts[name] / len(some))
+        for name, some in held.items()
+        for drawn in some
+    )
+    return sorted(weighted, key=attrgetter("position"))
+
+
+def by_kind(drawn: Iterable[Drawn]) -> dict[str, list[Drawn]]:
+    """The commonest in the log comes first."""
+    kinds = defaultdict(list)
+    for each in drawn:
+        kinds[each.kind].append(each)
+    return dict(sorted(kinds.items(), key=lambda kind: -sum(each.weight for each in kind[1])))
 
 
 def _ranked(requests: Iterable[Request], seed: int) -> Iterator[Drawn]:

@@ -1,7 +1,7 @@
 """Means with 95% confidence intervals, in which a document is the unit of independence."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -51,18 +51,24 @@ def proportion(observations: Sequence[Observation]) -> Estimate:
     p, residuals = _centred(observations)
     if len(residuals) < 2:
         return Estimate(p)
-    return _wilson(p, len(residuals))
+    return wilson(p, len(residuals))
 
 
 def share(events: Sequence[Observation]) -> Estimate:
-    """Wilson's too, and wide enough even if a document's events always agree (Kish's count)."""
-    p, sizes = _centred(events)[0], Counter(each.document for each in events).values()
-    if len(sizes) < 2:
-        return Estimate(p)
-    return _wilson(p, len(events) ** 2 / sum(size**2 for size in sizes))
+    """Wilson's too, and wide enough even if a document's events always agree."""
+    p, residuals = _centred(events)
+    return wilson(p, effective_count(events)) if len(residuals) > 1 else Estimate(p)
 
 
-def _wilson(p: float, count: float) -> Estimate:
+def effective_count(events: Sequence[Observation]) -> float:
+    """Kish's: how many documents of equal weight would tell as much."""
+    sizes: dict[Hashable, float] = defaultdict(float)
+    for each in events:
+        sizes[each.document] += each.weight
+    return sum(sizes.values()) ** 2 / sum(size**2 for size in sizes.values())
+
+
+def wilson(p: float, count: float) -> Estimate:
     shrink = _Z**2 / count
     middle = (p + shrink / 2) / (1 + shrink)
     reach = math.sqrt(max(p * (1 - p), 0) * shrink + shrink**2 / 4) / (1 + shrink)
