@@ -2,15 +2,14 @@
 
 import platform
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import torch
 
-from probkv_vllm.checks.cases import Case, build, magnified, with_rotary
+from probkv_vllm.checks.cases import build, magnified, with_rotary
 from probkv_vllm.checks.eviction import check_eviction
 from probkv_vllm.checks.graphs import check_replay
 from probkv_vllm.checks.kernels import CHECKS, Result, check_plain_prefill
@@ -20,15 +19,11 @@ from probkv_vllm.checks.rows import (
     PROBED_ROWS,
     SHARING_ROWS,
     SHORT_PREFILLS,
-    Row,
     Shape,
     awkward_rows,
     quantised,
 )
 from probkv_vllm.kernels import Kernels, load
-
-if TYPE_CHECKING:
-    from probkv_vllm.engine.worker.native import NativePrefill
 
 CONFIGURATIONS = (
     (Shape(kv_heads=2, group=4, head_size=128), torch.bfloat16),
@@ -59,7 +54,7 @@ def examine(interpreted: bool, quick: bool) -> int:
             if shape.fp8 and on_gpu and not _takes_fp8(device):
                 print("  skipped: e4m3 needs an NVIDIA card of compute capability 8.9 or later")
                 continue
-            for name, check in _checks(kernels, partial(_case, shape, dtype, device), triton):
+            for name, check in _checks(kernels, shape, dtype, device, triton):
                 verdicts.append(_report(name, check))
 
     if not all(verdicts):
@@ -71,32 +66,10 @@ def examine(interpreted: bool, quick: bool) -> int:
     return 0
 
 
-def _case(
-    shape: Shape,
-    dtype: torch.dtype,
-    device: torch.device,
-    rows: Sequence[Row] | None = None,
-    **changes: Any,
-) -> Case:
-    return build(replace(shape, **changes), dtype, device, rows)
-
-
-def _quantised_checks(
-    kernels: Kernels, case_of: Callable[..., Case], like: Case, triton: bool
-) -> Iterator[tuple[str, Callable[[], Result]]]:
-    size = like.shape.block_size
-    awkward, shared = (
-        case_of(quantised(rows, size)) for rows in (awkward_rows(size), SHARING_ROWS)
-    )
-    for name in ("decode", "prefill", "score"):
-        yield f"{name}, quantised", partial(CHECKS[name], kernels, awkward)
-    yield "decode, shared quantised arenas", partial(CHECKS["decode"], kernels, shared)
-    yield "quantise", partial(check_eviction, kernels, like.pool, fused=triton, bits=4)
-
-
 def _checks(
-    kernels: Kernels, case_of: Callable[..., Case], triton: bool
+    kernels: Kernels, shape: Shape, dtype: torch.dtype, device: torch.device, triton: bool
 ) -> Iterator[tuple[str, Callable[[], Result]]]:
+    case_of = partial(build, shape, dtype, device)
     awkward, long = case_of(), case_of(LONG_ROWS)
     for name, check in CHECKS.items():
         yield name, partial(check, kernels, awkward)
@@ -110,17 +83,25 @@ def _checks(
     yield "probe, long rows", partial(CHECKS["probe"], kernels, probed)
     yield "probe, maximum, long rows", partial(CHECKS["probe, maximum"], kernels, probed)
     if not long.logits.window:
-        yield from _quantised_checks(kernels, case_of, long, triton)
+        size = long.shape.block_size
+        four_bit = case_of(quantised(awkward_rows(size), size))
+        for name in ("decode", "prefill", "score"):
+            yield f"{name}, quantised", partial(CHECKS[name], kernels, four_bit)
+        shared = case_of(quantised(SHARING_ROWS, size))
+        yield "decode, shared quantised arenas", partial(CHECKS["decode"], kernels, shared)
+        yield "quantise", partial(check_eviction, kernels, long.pool, fused=triton, bits=4)
     if triton and not long.logits.window:
         from probkv_vllm.checks.decodes import SCORED_DECODES, check_decode_scoring
 
-        decodes = case_of(SCORED_DECODES, images=False, drafts=0)
+        decodes = build(replace(shape, images=False, drafts=0), dtype, device, SCORED_DECODES)
         yield "score, after the decodes", partial(check_decode_scoring, decodes)
         yield "evict, fused", partial(check_eviction, kernels, long.pool, fused=True)
     if long.query.is_cuda:
         yield "decode, replayed from a CUDA graph", partial(check_replay, kernels, long)
-        plain = case_of(PLAIN_ROWS, images=False)
-        if native := _native(plain):
+        from probkv_vllm.engine.worker.native import native_prefill  # vLLM takes seconds to import.
+
+        plain = build(replace(shape, images=False), dtype, device, PLAIN_ROWS)
+        if native := native_prefill(plain.pool.geometry, plain.query.dtype, plain.logits):
             check = partial(check_plain_prefill, native.prefill, plain)
             yield f"plain prefill, {native.name}", check
 
@@ -150,12 +131,6 @@ def _interpreter() -> AbstractContextManager[None]:
     from probkv_vllm.kernels.gpu.interpreter import interpreting  # A CPU node may have no Triton.
 
     return interpreting()
-
-
-def _native(case: Case) -> "NativePrefill | None":
-    from probkv_vllm.engine.worker.native import native_prefill  # vLLM takes seconds to import.
-
-    return native_prefill(case.pool.geometry, case.query.dtype, case.logits)
 
 
 def _takes_fp8(device: torch.device) -> bool:
