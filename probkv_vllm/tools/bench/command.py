@@ -89,11 +89,8 @@ def run(args: argparse.Namespace) -> int:
     fleet = _fleet(args, workload, stock) if stock else None
     load_average = os.getloadavg()[0]
     with fleet.running(PROBKV) if fleet else _only_server(args, workload) as driver:
-        model, pool, measured = (
-            driver.model,
-            driver.scrape().pool,
-            _measure(driver, workload, sides),
-        )
+        model, pool = driver.model, driver.scrape().pool
+        measured = _measure(driver, workload, sides)
     if fleet:
         for name in stock:
             with fleet.running(name) as driver:
@@ -145,8 +142,7 @@ def _fleet(args: argparse.Namespace, workload: Workload, stock: list[str]) -> Se
     servers.require_hardware(stock)
     blocks = _blocks(workload, args.pool or _POOL_REQUESTS, STOCK_BLOCK_SIZE)
     given = [f"--max-model-len={workload.tokens}", *args.vllm_arguments]
-    pool_tokens = blocks * STOCK_BLOCK_SIZE
-    return Servers.sized(stock, args.model, given, pool_tokens, args.output, args.api_key)
+    return Servers(stock, args.model, given, blocks * STOCK_BLOCK_SIZE, args.output, args.api_key)
 
 
 def _blocks(workload: Workload, pool: int, block_size: int) -> int:

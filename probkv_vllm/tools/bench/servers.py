@@ -4,7 +4,6 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -30,37 +29,26 @@ TURBOQUANT_NOTE = (
 )
 
 
-@dataclass(frozen=True)
 class Servers:
     """They differ only in the flag, or in the cache's type. Each keeps its own block size."""
 
-    model: str
-    arguments: Sequence[str]
-    pool_bytes: int
-    logs: Path
-    api_key: str | None = None
-
-    @classmethod
-    def sized(
-        cls,
+    def __init__(
+        self,
         names: Sequence[str],
         model: str,
         arguments: Sequence[str],
         pool_tokens: int,
         logs: Path,
         api_key: str | None = None,
-    ) -> "Servers":
+    ) -> None:
         """With room for `pool_tokens` in the model's own type. The arguments must suit `names`."""
         engine, config = _as_vllm_reads(model, arguments)
         _require_free_pool(engine)
         if TURBOQUANT in names:
             _require_turboquant(engine, config)
-        pool_bytes = pool_tokens * _token_bytes(engine, config)
-        return cls(model, arguments, pool_bytes, logs, api_key or os.environ.get("VLLM_API_KEY"))
-
-    def command_line(self, name: str) -> list[str]:
-        cache = [f"--kv-cache-dtype={CACHE_TYPES[name]}"] if name in CACHE_TYPES else []
-        return [*self.arguments, f"--kv-cache-memory-bytes={self.pool_bytes}", *cache]
+        self.pool_bytes = pool_tokens * _token_bytes(engine, config)
+        self.model, self.arguments, self.logs = model, arguments, logs
+        self.api_key = api_key or os.environ.get("VLLM_API_KEY")
 
     @contextmanager
     def running(self, name: str) -> Iterator[Driver]:
@@ -69,10 +57,12 @@ class Servers:
         print(f"Starting the {name} server; its log is {path}", file=sys.stderr)
         # On a CPU, the plugin is also vLLM's platform.
         env = {"VLLM_PLUGINS": ",".join(other_plugins())} if has_gpu() and not ours else {}
-        arguments, backend = self.command_line(name), PROBKV if ours else None
+        arguments = [*self.arguments, f"--kv-cache-memory-bytes={self.pool_bytes}"]
+        if name in CACHE_TYPES:
+            arguments.append(f"--kv-cache-dtype={CACHE_TYPES[name]}")
         with (
             path.open("w+b") as log,
-            serve(self.model, arguments, backend=backend, env=env, log=log) as url,
+            serve(self.model, arguments, backend=PROBKV if ours else None, env=env, log=log) as url,
         ):
             yield Driver(Client(url, api_key=self.api_key), self.api_key)
 

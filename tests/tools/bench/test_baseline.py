@@ -78,9 +78,9 @@ def test_vllm_has_each_quantised_cache():
 def test_what_the_4_bit_cache_cannot_run_is_refused_before_any_start(
     tiny_llama, tmp_path, given, message
 ):
-    assert Servers.sized(["stock"], tiny_llama, given.split(), 10, tmp_path).pool_bytes
+    assert Servers(["stock"], tiny_llama, given.split(), 10, tmp_path).pool_bytes
     with pytest.raises(CommandError, match=message):
-        Servers.sized(["stock", "turboquant"], tiny_llama, given.split(), 10, tmp_path)
+        Servers(["stock", "turboquant"], tiny_llama, given.split(), 10, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_what_the_4_bit_cache_cannot_run_is_refused_before_any_start(
     [("--dtype float32", 1024), ("--dtype half -tp 2", 256), ("--dtype half -tp 4", 256)],
 )
 def test_the_pool_follows_the_type_and_the_ranks(tiny_llama, tmp_path, given, token_bytes):
-    fleet = Servers.sized([], tiny_llama, given.split(), 10, tmp_path)
+    fleet = Servers([], tiny_llama, given.split(), 10, tmp_path)
     assert fleet.pool_bytes == 10 * token_bytes
 
 

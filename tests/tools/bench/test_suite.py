@@ -159,7 +159,7 @@ def test_at_any_scale_every_part_fits_and_is_evicted(scale):
 def test_the_made_up_model_has_qwen3_4bs_pool_and_a_word_for_every_id(tmp_path):
     folder = dummy.write(tmp_path)
     longest, pool = server_sizes(1)
-    fleet = Servers.sized([], folder, [f"--max-model-len={longest}"], pool, tmp_path)
+    fleet = Servers([], folder, [f"--max-model-len={longest}"], pool, tmp_path)
     assert (longest, fleet.pool_bytes) == (36_864, 40_497_315_840)
     tokenizer = AutoTokenizer.from_pretrained(folder)
     assert len(tokenizer) == 151_936

@@ -95,7 +95,7 @@ def _measure(args: argparse.Namespace, path: Path) -> Results:
         model, given = dummy.write(args.output / "model"), ["--load-format=dummy", *given]
     longest, pool_tokens = server_sizes(args.scale)
     given = [f"--max-model-len={longest}", *given]
-    fleet = Servers.sized(args.servers, model, given, pool_tokens, args.output)
+    fleet = Servers(args.servers, model, given, pool_tokens, args.output)
     setup = Setup(
         model=args.model or dummy.NAME,
         scale=args.scale,
