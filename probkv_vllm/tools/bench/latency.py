@@ -15,6 +15,8 @@ from probkv_vllm.tools.errors import CommandError
 class Reuse(Workload):
     """Questions about one document: one after another, then as many new ones at once."""
 
+    question_tokens = QUESTION_TOKENS
+
     prompt_tokens: int = 2000
     output_tokens: int = 16
     requests: int = 10
@@ -22,10 +24,6 @@ class Reuse(Workload):
     def __post_init__(self) -> None:
         if self.requests < 2:
             raise CommandError("reuse needs at least 2 --requests: a miss and a hit.")
-
-    @property
-    def tokens(self) -> int:
-        return super().tokens + QUESTION_TOKENS
 
     def measure(self, driver: Driver, sides: Sequence[Side]) -> Iterator[Figures]:
         document, count = driver.text(self.prompt_tokens, "document"), self.requests

@@ -65,16 +65,13 @@ class Documents(Workload):
     """Questions about shared documents, in mixed order."""
 
     ratios = ("0.9",)
+    question_tokens = QUESTION_TOKENS
 
     prompt_tokens: int = 2000
     output_tokens: int = 16
     requests: int = 256
     clients: int = 24
     documents: int = 16
-
-    @property
-    def tokens(self) -> int:
-        return super().tokens + QUESTION_TOKENS
 
     def measure(self, driver: Driver, sides: Sequence[Side]) -> Iterator[Figures]:
         texts = [driver.text(self.prompt_tokens, f"document {i}") for i in range(self.documents)]

@@ -28,6 +28,8 @@ class Measured(BaseModel):
 class Workload(ABC):
     methods: ClassVar[Sequence[str]] = ("balanced",)
     ratios: ClassVar[Sequence[str]] = ("0.75",)
+    question_tokens: ClassVar[int] = 0
+    """After the prompt, where that is a document."""
 
     prompt_tokens: int
     output_tokens: int
@@ -36,7 +38,7 @@ class Workload(ABC):
     @property
     def tokens(self) -> int:
         """The length of the longest request, with its answer."""
-        return self.prompt_tokens + self.output_tokens
+        return self.prompt_tokens + self.question_tokens + self.output_tokens
 
     def adapted(self, side: Side) -> Side:
         """The amount applies to the whole of a prompt, however short."""
