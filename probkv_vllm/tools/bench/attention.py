@@ -103,7 +103,8 @@ class Contest:
         for name, batch in batches.items():
             self._add_ours(name, kernels, batch, {} if device.type == "cuda" else None)
         for variant in workload.variants:
-            self._add_ours(variant_name(variant), kernels, batches["chained"], variant)
+            name = ",".join(f"{setting}={value}" for setting, value in variant.items())
+            self._add_ours(name, kernels, batches["chained"], variant)
         if step.queries == 1:
             for kind in (dtype, torch.float32) if device.type == "cpu" else (dtype,):
                 table = self._paged.block_table
@@ -168,10 +169,6 @@ class Contest:
         self.rival = native.name
 
 
-def variant_name(variant: dict[str, int]) -> str:
-    return ",".join(f"{name}={value}" for name, value in variant.items())
-
-
 def measure(
     kernels: Kernels,
     device: torch.device,
@@ -212,10 +209,9 @@ def _seconds(
     works, repeats = [work for _, work in contenders], 1
     if device.type == "cuda":  # Through a graph, or the shorter kernels would measure Python.
         works, repeats = [partial(_repeat, capture(work)) for work in works], _REPLAYS
+    times = timing.best_times(works, rounds, device)
     best: dict[str, float] = {}
-    for (name, _), seconds in zip(
-        contenders, timing.best_times(works, rounds, device), strict=True
-    ):
+    for (name, _), seconds in zip(contenders, times, strict=True):
         best[name] = min(seconds / repeats, best.get(name, seconds))
     return best
 

@@ -19,15 +19,13 @@ from probkv_vllm.protocol.answers import ArenaSummary
 from probkv_vllm.protocol.orders import Evict, Score
 from probkv_vllm.tools.arguments import positive
 from probkv_vllm.tools.bench import timing
+from probkv_vllm.tools.bench.pools import BLOCK_SIZE
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.tables import Table
 
-SHAPES = {
-    "tiny": (2, 2, 3, 64),
-    "SmolLM2-135M": (30, 3, 3, 64),
-}  # layers, KV heads, group, head size
+# Layers, KV heads, group and head size.
+SHAPES = {"tiny": (2, 2, 3, 64), "SmolLM2-135M": (30, 3, 3, 64)}
 GPU_SHAPES = {"Qwen3-4B": (36, 8, 4, 128)}
-BLOCK_SIZE = 16
 OPTIONS = Options(ratio=0.75)
 
 
@@ -72,10 +70,8 @@ class Prefilled:
         )
         self._kernels, self._fused, self._pool = kernels, fused, Pool.over(entries, geometry)
         self._query = noise(requests * queries, geometry.kv_heads * group, geometry.head_size)
-        starts, score = (
-            range(0, len(self._query) + 1, queries),
-            Score(eviction, tokens),
-        )
+        starts = range(0, len(self._query) + 1, queries)
+        score = Score(eviction, tokens)
         self._rows = [
             ScoredRow(str(n), score, n, range(*starts[n : n + 2])) for n in range(requests)
         ]
@@ -126,9 +122,8 @@ def run(args: Namespace) -> int:
     (kernels, device), measurements = timing.kernels_on(args.device), []
     on_gpu = device.type != "cpu"
     cases = list(product([False, True] if on_gpu else [False], args.tokens))
-    for shape, (layers, kv_heads, group, size) in (
-        SHAPES | GPU_SHAPES if on_gpu else SHAPES
-    ).items():
+    shapes = SHAPES | GPU_SHAPES if on_gpu else SHAPES
+    for shape, (layers, kv_heads, group, size) in shapes.items():
         geometry = Geometry(layers, kv_heads, size, BLOCK_SIZE, 2, kv_heads)
         contenders = [
             Prefilled(kernels, device, geometry, tokens, args.requests, fused, group)
