@@ -1,7 +1,7 @@
 # Llama 3.2 3B on one GPU of 16 GB or more. The model is gated: set HF_TOKEN.
 model: meta-llama/Llama-3.2-3B-Instruct
 attention-backend: probkv
-# The model allows 131,072 tokens, but one such request holds 14 GiB until it is compressed.
+# The model allows 131,072 tokens, but one such request holds 14 GiB uncompressed.
 max-model-len: 32768
 
 additional-config:

@@ -10,5 +10,5 @@ additional-config:
     presets:
       light: {preset: balanced, ratio: 0.5}
       tight: {preset: compact}
-      # A reasoning trace can outgrow its prompt, and only rolling eviction compresses it.
+      # `compact` compresses a reasoning trace too, but only a cap holds it under a fixed size.
       capped: {max_entries: 4096}
