@@ -27,7 +27,6 @@ class Line(BaseModel):
         raise NotImplementedError
 
 
-_Model = TypeVar("_Model", bound=BaseModel)
 _Settings = TypeVar("_Settings", bound=Settings)
 _Line = TypeVar("_Line", bound=Line)
 
@@ -51,7 +50,7 @@ class Journal(Generic[_Line]):
 class JournalFormat(Generic[_Settings, _Line]):
     header: type[_Settings]
     line: type[_Line]
-    migrate: Callable[[dict[str, Any]], dict[str, Any]] | None = None
+    migrate: Callable[[dict[str, Any]], dict[str, Any]] = dict
     """Turns a line that any release saved into one of today's."""
 
     def read(self, path: Path) -> tuple[_Settings, list[_Line]]:
@@ -92,14 +91,19 @@ class JournalFormat(Generic[_Settings, _Line]):
                 continue
             try:
                 fields = json.loads(line)
+                if header is None:
+                    header = self._header(fields, where)
+                else:
+                    fields = self.migrate(fields) if isinstance(fields, dict) else fields
+                    results.append(self.line.model_validate(fields))
+            except ValidationError as error:
+                first = error.errors()[0]
+                name = ".".join(map(str, first["loc"])) or "the line"
+                raise CommandError(f"{where}: {name}: {first['msg']}.") from None
             except ValueError:
                 if number == len(lines) and line.startswith(b"{"):
                     return header, results, len(data) - len(line)
                 raise CommandError(f"{where}: not valid JSON.") from None
-            if header is None:
-                header = self._header(fields, where)
-            else:
-                results.append(self._line(fields, where))
         return header, results, len(data)
 
     def _header(self, fields: Any, where: str) -> _Settings:
@@ -108,23 +112,9 @@ class JournalFormat(Generic[_Settings, _Line]):
             raise CommandError(f"{where}: not the header of a {name} file.")
         if (version := fields.get("version")) != known:
             raise CommandError(f"{where}: the format is version {version}; this reads {known}.")
-        return _validated(self.header, fields, where)
-
-    def _line(self, fields: Any, where: str) -> _Line:
-        if self.migrate and isinstance(fields, dict):
-            fields = self.migrate(fields)
-        return _validated(self.line, fields, where)
+        return self.header.model_validate(fields)
 
 
 def _write(file: BinaryIO, line: BaseModel) -> None:
     file.write(line.model_dump_json(exclude_none=True).encode() + b"\n")
     file.flush()
-
-
-def _validated(model: type[_Model], fields: Any, where: str) -> _Model:
-    try:
-        return model.model_validate(fields)
-    except ValidationError as error:
-        first = error.errors()[0]
-        name = ".".join(map(str, first["loc"])) or "the line"
-        raise CommandError(f"{where}: {name}: {first['msg']}.") from None
