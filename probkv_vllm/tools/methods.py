@@ -1,7 +1,7 @@
 """Methods as the command line spells them: a preset, then overrides, as in `paper,seed=1`."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,10 +27,18 @@ class Amount(NamedTuple):
 class Trial:
     """A method at one amount."""
 
-    method: str
-    amount: Amount
     options: dict[str, Any]
     """Its `kv_compression` field."""
+
+    @property
+    def amount(self) -> Amount:
+        return next(Amount(name, self.options[name]) for name in AMOUNTS if name in self.options)
+
+    @property
+    def method(self) -> str:
+        names = sorted(self.options.keys() - {"preset", self.amount.option})
+        values = (json.dumps(self.options[name]).strip('"').removesuffix(".0") for name in names)
+        return ",".join([self.options["preset"], *map("{}={}".format, names, values)])
 
     def __str__(self) -> str:
         return f"{self.method} at {self.amount}"
@@ -46,20 +54,19 @@ def trials(methods: Sequence[str], ratios: Sequence[str]) -> list[Trial]:
     A preset's own ratio counts as named unless the user asked for ratios.
     """
     asked = bool(ratios) and not isinstance(ratios, DefaultRatios)
-    amounts = [_parsed({"ratio": ratio}, "--ratios") for ratio in split_commas(ratios)]
+    listed = (ratio for word in ratios for ratio in word.split(",") if ratio)
+    amounts = [_parsed({"ratio": ratio}, "--ratios") for ratio in listed]
     found = {}
     for spec in methods:
         own = _options(spec)
         if not asked and not own.keys() & AMOUNTS:
             own |= _preset_ratio(own["preset"])
         for amount in [{}] if own.keys() & AMOUNTS else amounts:
-            options = own | amount
-            if options.get("ratio") == 0:
+            trial = Trial(own | amount)
+            if trial.options.get("ratio") == 0:
                 raise CommandError("leave out the ratio 0: the full cache is always measured.")
-            chosen = _amount(options)
-            if options[chosen.option] == UNSET:
-                raise CommandError(f"in {spec!r}, {chosen.option} needs a number; got {UNSET}.")
-            trial = Trial(_name(options), chosen, options)
+            if trial.options[option := trial.amount.option] == UNSET:
+                raise CommandError(f"in {spec!r}, {option} needs a number; got {UNSET}.")
             found[trial.method, trial.amount] = trial
     return list(found.values())
 
@@ -72,10 +79,6 @@ def method_name(spec: str) -> str:
 def trial_at(method: str, amount: Amount) -> Trial:
     """The trial that a saved result came from."""
     return trials([f"{method},{amount.option}={str(amount.value).removesuffix('.0')}"], [])[0]
-
-
-def split_commas(words: Iterable[str]) -> list[str]:
-    return [part for word in words for part in word.split(",") if part]
 
 
 def split_settings(spec: str) -> tuple[str, dict[str, str]]:
@@ -114,13 +117,3 @@ def _parsed(given: dict[str, str], where: str) -> dict[str, Any]:
         return parse(given, where) or {}
     except OptionError as error:
         raise CommandError(error) from None
-
-
-def _amount(options: dict[str, Any]) -> Amount:
-    return next(Amount(name, options[name]) for name in AMOUNTS if name in options)
-
-
-def _name(options: dict[str, Any]) -> str:
-    overrides = sorted(options.keys() - {"preset", _amount(options).option})
-    spelled = (json.dumps(options[name]).strip('"').removesuffix(".0") for name in overrides)
-    return ",".join([options["preset"], *map("{}={}".format, overrides, spelled)])
