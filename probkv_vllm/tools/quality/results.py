@@ -39,7 +39,7 @@ class Result(Line):
     method: str
     question: Placement | None = None
     amount: Amount | None = None
-    score: float | None = Field(None, description="None if the request was not compressed.")
+    score: float | None = Field(default=None, description="None if the request was not compressed.")
     kl: float | None = None
     answer: str | None = None
     answer_tokens: list[int] | None = None

@@ -9,8 +9,8 @@ request finds the first one's packed cache.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from multiprocessing.pool import ThreadPool
-from typing import Any
 
 from probkv_vllm.tools.client import Json, Refusal, require_report
 from probkv_vllm.tools.errors import CommandError
@@ -32,13 +32,18 @@ class Runner:
     trials: Sequence[Trial]
     journal: Journal[Result]
 
+    def jobs(self, case: Case) -> list[Job]:
+        return list(product(case.eviction_points, self.trials))
+
     def pending(self, case: Case) -> list[Job]:
-        return [
-            (placement, trial)
-            for placement in case.eviction_points
-            for trial in self.trials
-            if _result(case, (placement, trial)).key not in self.journal.results
-        ]
+        saved = self.journal.results
+        return [job for job in self.jobs(case) if _result(case, *job).key not in saved]
+
+    def results(self, cases: Sequence[Case]) -> list[Result]:
+        """Those that this run asks for. The journal may also hold earlier runs'."""
+        full = {_result(case).key for case in cases}
+        asked = full | {_result(case, *job).key for case in cases for job in self.jobs(case)}
+        return [result for key, result in self.journal.results.items() if key in asked]
 
     def run(self, case: Case) -> Iterator[Result]:
         """Save and yield each measurement that the journal lacks."""
@@ -68,7 +73,7 @@ class Runner:
         return continuation, rows
 
     def _measure(self, case: Case, continuation: list[int], full: list[Row], job: Job) -> Result:
-        result, options = _result(case, job), _options(case, *job)
+        result, options = _result(case, *job), _options(case, *job)
         # vLLM's token route carries no report, so a task that needs no answer asks for one token.
         max_tokens = case.max_tokens if case.metric.grades_text else 1
         try:
@@ -102,11 +107,8 @@ def _score(case: Case, result: Result, rows: list[Row]) -> float | None:
     return GRADERS[case.metric](result.answer or "", case.expected)
 
 
-def _result(case: Case, job: Job | None = None) -> Result:
-    """A result with nothing measured yet."""
-    what: dict[str, Any] = {"method": FULL}
-    if job:
-        what = {"question": job[0], "method": job[1].method, "amount": job[1].amount}
+def _result(case: Case, placement: Placement | None = None, trial: Trial | None = None) -> Result:
+    """A result with nothing measured yet. Without a trial, it is the full cache's."""
     return Result(
         task=case.task,
         sample=case.sample,
@@ -116,5 +118,7 @@ def _result(case: Case, job: Job | None = None) -> Result:
         prompt_tokens=len(case.prompt),
         metric=case.metric,
         metric_version=case.metric.version,
-        **what,
+        method=trial.method if trial else FULL,
+        question=placement,
+        amount=trial.amount if trial else None,
     )

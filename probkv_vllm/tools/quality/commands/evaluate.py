@@ -88,20 +88,8 @@ def run(args: argparse.Namespace) -> int:
             growing = {trial.method for case in cases for _, trial in runner.pending(case)}
             check_methods(client, journal, growing)
             _run_all(runner, cases)
-    prompts = {(case.task, case.sample, case.item): case for case in cases}
-    asked = {(trial.method, trial.amount) for trial in trials}
-    results = [
-        result
-        for result in journal.results.values()
-        if result.prompt in prompts
-        if result.amount is None
-        or (
-            (result.method, result.amount) in asked
-            and result.question in prompts[result.prompt].eviction_points
-        )
-    ]
     methods = list(dict.fromkeys(trial.method for trial in trials))
-    summary = summarize(header.model, results, methods)
+    summary = summarize(header.model, runner.results(cases), methods)
     present(replace(summary, notes=notes + summary.notes), args.output)
     return 0
 
@@ -116,11 +104,8 @@ def _tasks_help() -> str:
 
 
 def _run_all(runner: Runner, cases: list[Case]) -> None:
-    totals: Counter[str] = Counter()
-    left: Counter[str] = Counter()
-    for case in cases:
-        totals[case.task] += len(case.eviction_points) * len(runner.trials)
-        left[case.task] += len(runner.pending(case))
+    totals = Counter(case.task for case in cases for _ in runner.jobs(case))
+    left = Counter(case.task for case in cases for _ in runner.pending(case))
     with progress.bars() as shown:
         shown.console.print(f"{left.total()} of {totals.total()} measurements to make.")
         bars = {
@@ -128,9 +113,8 @@ def _run_all(runner: Runner, cases: list[Case]) -> None:
             for task, total in totals.items()
         }
         for number, case in enumerate(cases, 1):
-            made = 0
+            pending = runner.pending(case)
             for _ in runner.run(case):
                 shown.advance(bars[case.task])
-                made += 1
-            if made and not shown.console.is_terminal:
+            if pending and not shown.console.is_terminal:
                 shown.console.print(f"Prompt {number} of {len(cases)}: {case.task}")
