@@ -23,6 +23,7 @@ class Contest:
     """One prompt at one amount, with the result of every method."""
 
     task: str
+    amount: Amount
     full: Result
     results: dict[str, Result]
 
@@ -99,11 +100,11 @@ def summarize(model: str, results: Sequence[Result], methods: Sequence[str] = ()
 
 def _contests(results: Sequence[Result], methods: list[str]) -> tuple[list[Contest], list[str]]:
     full = {result.prompt: result for result in results if result.method == FULL}
-    entrants: dict[Amount | None, set[str]] = defaultdict(set)
+    entrants: dict[Amount, set[str]] = defaultdict(set)
     grouped: dict[tuple, dict[str, Result]] = defaultdict(dict)
     reasons: dict[str, list[str]] = defaultdict(list)
     for result in results:
-        if result.method not in methods or result.prompt not in full:
+        if result.method not in methods or result.prompt not in full or not result.amount:
             continue
         if result.score is None:
             reasons[result.method].append((result.report or {}).get("reason", ""))
@@ -120,7 +121,8 @@ def _contests(results: Sequence[Result], methods: list[str]) -> tuple[list[Conte
     for key in sorted(grouped, key=lambda key: (tasks.index(key[0][0]), key[1], key)):
         prompt, question, amount = key
         if grouped[key].keys() == entrants[amount]:
-            contests.append(Contest(_title(full[prompt], question), full[prompt], grouped[key]))
+            title = _title(full[prompt], question)
+            contests.append(Contest(title, amount, full[prompt], grouped[key]))
         else:
             incomplete.add((prompt, question))
     if incomplete:
@@ -136,24 +138,17 @@ def _section(task: str, contests: list[Contest], methods: list[str], baseline: s
     metrics = {contest.full.metric for contest in contests}
     # Recall and F1 share a scale, so they can be averaged.
     comparable = len(metrics) == 1 or all(metric.grades_text for metric in metrics)
-    by_amount: dict[Amount, list[Contest]] = defaultdict(list)
-    for contest in contests:
-        if amount := next(iter(contest.results.values())).amount:
-            by_amount[amount].append(contest)
-    rows = [
-        _row(method, amount, group, baseline, comparable)
-        for amount, group in sorted(by_amount.items())
-        for method in methods
-        if method in group[0].results
-    ]
+    rows = []
+    for amount in sorted({contest.amount for contest in contests}):
+        group = [contest for contest in contests if contest.amount == amount]
+        entrants = (method for method in methods if method in group[0].results)
+        rows += [_row(method, group, baseline, comparable) for method in entrants]
     once_each = list({(each.task, each.full.prompt): each for each in contests}.values())
     full_score = _score(FULL, once_each) if comparable else None
     return Section(task, metrics.pop() if len(metrics) == 1 else None, full_score, rows)
 
 
-def _row(
-    method: str, amount: Amount, contests: list[Contest], baseline: str, comparable: bool
-) -> Row:
+def _row(method: str, contests: list[Contest], baseline: str, comparable: bool) -> Row:
     def multiple(of: Callable[[Contest, str], float], other: str) -> Estimate:
         return intervals.geometric_mean(_observe(contests, lambda c: of(c, method) / of(c, other)))
 
@@ -169,7 +164,7 @@ def _row(
     has_baseline = baseline in entrants and method != baseline
     return Row(
         method,
-        amount,
+        contests[0].amount,
         prompts=len(contests),
         ratio=fmean(ratios) if ratios else None,
         ratio_sd=stdev(ratios) if len(ratios) > 1 else None,
