@@ -1,6 +1,7 @@
 """Brings a context to a chosen length, and hides facts in it."""
 
 import re
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from random import Random
 
@@ -27,10 +28,7 @@ def most_padding(context: Callable[[int], str], tokenizer: Tokenizer, length: in
     fits, too_long = 0, 16
     while size(too_long) <= length:
         fits, too_long = too_long, 2 * too_long
-    while too_long - fits > 1:
-        middle = (fits + too_long) // 2
-        fits, too_long = (middle, too_long) if size(middle) <= length else (fits, middle)
-    return fits
+    return fits + bisect_right(range(fits + 1, too_long), length, key=size)
 
 
 def planted(facts: Sequence[str], filler: Iterable[str], random: Random) -> list[str]:
