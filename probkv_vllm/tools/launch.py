@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
 from pathlib import Path
 from typing import IO
@@ -73,14 +73,10 @@ def _free_port() -> int:
 
 
 def _is_healthy(port: int) -> bool:
-    connection = HTTPConnection(_HOST, port, timeout=5)
-    try:
+    with closing(HTTPConnection(_HOST, port, timeout=5)) as connection, suppress(OSError):
         connection.request("GET", "/health")
         return connection.getresponse().status == 200
-    except OSError:
-        return False
-    finally:
-        connection.close()
+    return False
 
 
 def _tail(log: IO[bytes]) -> str:

@@ -39,21 +39,17 @@ def plot_summary(summary: Summary, folder: Path) -> Iterator[Path]:
         scales: dict[bool, Axes] = {}
         for axes, (section, curves) in zip(panels, shown, strict=True):
             # Every panel has one scale, except that perplexities are not scores from 0 to 1.
-            first = scales.setdefault(quantity == "score" and _is_perplexity(section), axes)
-            if first is not axes:
+            is_perplexity = quantity == "score" and section.metric == Metric.PERPLEXITY
+            if (first := scales.setdefault(is_perplexity, axes)) is not axes:
                 axes.sharey(first)
             _draw(axes, curves, summary.methods)
             axes.set(xlabel=option, ylabel=label, yscale="log" if quantity == "kl" else "linear")
             if quantity == "score" and section.full_score:
                 axes.set_ylabel(section.metric or label)
                 axes.axhline(section.full_score.value, color="black", ls=":", label="full cache")
-                if not _is_perplexity(section):
+                if not is_perplexity:
                     axes.set_ylim(-0.03, 1.03)
         yield figures.save(figure, f"{summary.model}: {label}, with 95% intervals", path)
-
-
-def _is_perplexity(section: Section) -> bool:
-    return section.metric == Metric.PERPLEXITY
 
 
 def _curves(section: Section, option: str, quantity: str) -> dict[str, Curve]:

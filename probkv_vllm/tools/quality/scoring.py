@@ -69,13 +69,10 @@ def token_f1(answer: str, expected: Sequence[str]) -> float:
     return max(_f1(_counted(answer), _counted(item)) for item in expected)
 
 
-def _words(text: str) -> list[str]:
-    """Without case or punctuation. In a script that has no spaces, each character is one."""
-    return _WORD.findall(_PUNCTUATION.sub("", unicodedata.normalize("NFC", text).lower()))
-
-
 def _counted(text: str) -> Counter[str]:
-    return Counter(word for word in _words(text) if word not in _ARTICLES)
+    """Words, without case or punctuation. In a script that has no spaces, each character is one."""
+    bare = _PUNCTUATION.sub("", unicodedata.normalize("NFC", text).lower())
+    return Counter(word for word in _WORD.findall(bare) if word not in _ARTICLES)
 
 
 def _f1(given: Counter[str], wanted: Counter[str]) -> float:

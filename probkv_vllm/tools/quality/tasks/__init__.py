@@ -82,9 +82,5 @@ def _task(kind: str, path: str, settings: dict[str, str]) -> Task:
 
 def _name(kind: str, task: Task) -> str:
     head = f"{kind}:{task.file_name}" if isinstance(task, files.FromFile) else kind
-    changed = (
-        f"{field.name}={getattr(task, field.name)}"
-        for field in fields(task)
-        if field.name != "path" and getattr(task, field.name) != field.default
-    )
-    return ",".join([head, *sorted(changed)])
+    changed = [name for name, default in defaults(kind).items() if getattr(task, name) != default]
+    return ",".join([head, *(f"{name}={getattr(task, name)}" for name in sorted(changed))])
