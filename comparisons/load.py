@@ -107,7 +107,7 @@ def main() -> None:
     args = parser.parse_args()
     flags = ["--additional-config", json.dumps({"probkv": {"default": DEFAULT}})]
     with connect(args, "bfloat16", max(PROMPT_TOKENS) + OUTPUT_TOKENS, POOL - 1, flags) as client:
-        driver = Driver(client, None)
+        driver = Driver(client)
         print(f"{args.model} on {this_machine()}")
         for side in (PLAIN, ALWAYS):
             driver.run(side, prompts(driver, "warm-up", 2), 16, clients=2)

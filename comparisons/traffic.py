@@ -30,7 +30,9 @@ def passages(articles: list[Article], random: Random) -> tuple[list[str], str]:
             chosen.append(text)
             if size < CHARACTERS / 2:
                 others = "".join(each for each in article.paragraphs if each != text)
-                questions += [q for q, (a, *_) in article.questions if a in text and a not in others]
+                questions += [
+                    q for q, (a, *_) in article.questions if a in text and a not in others
+                ]
     return chosen, f"{random.choice(questions)} {BRIEF}"
 
 

@@ -13,7 +13,6 @@ from importlib.metadata import version
 from typing import NamedTuple
 
 from probkv_vllm.tools.errors import CommandError
-from probkv_vllm.tools.launch import LaunchError
 
 
 class Command(NamedTuple):
@@ -65,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if (error.name or "").partition(".")[0] not in _EVAL_EXTRA:
             raise
         return _fail(name, "it needs the eval extra. In the checkout: pip install '.[eval]'")
-    except (CommandError, LaunchError, OSError) as error:
+    except (CommandError, OSError) as error:
         return _fail(name, error)
     except KeyboardInterrupt:
         print(f"probkv {name}: interrupted", file=sys.stderr)

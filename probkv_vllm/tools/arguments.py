@@ -1,10 +1,9 @@
 """The flags that several commands share, and what they stand for."""
 
 import argparse
-import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from probkv_vllm.options.errors import nearest
@@ -33,6 +32,7 @@ def add_methods(parser: argparse.ArgumentParser, methods: list[str], ratios: lis
         help=f"presets, with any overrides: paper,correction=false (default: {' '.join(methods)})",
     )
     add_ratios(parser, ratios)
+    parser.epilog = f"Without --ratios, compact runs once, at its own ratio.\n{parser.epilog}"
 
 
 def add_ratios(parser: argparse.ArgumentParser, default: list[str]) -> None:
@@ -65,6 +65,13 @@ def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a whole number, at least 1; got {text!r}")
     return int(text)
+
+
+def share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < (value := float(text.removesuffix("%")) / (100 if "%" in text else 1)) <= 1:
+            return value
+    raise argparse.ArgumentTypeError(f"must be above 0 and at most 1, as 0.1 or 10%; got {text!r}")
 
 
 def prompt(args: argparse.Namespace) -> str:
@@ -107,12 +114,11 @@ def connect(args: argparse.Namespace, server_arguments: Sequence[str] = ()) -> I
     """A client of the server at --url, or of one that runs until the block ends."""
     check_server(args)
     args.output.mkdir(parents=True, exist_ok=True)
-    api_key = args.api_key or os.environ.get("VLLM_API_KEY")
     if args.url:
-        yield Client(args.url, args.model, api_key)
+        yield Client(args.url, args.model, args.api_key)
         return
     log_path = args.output / "server.log"
     print(f"Starting {args.model}; its log is {log_path}", file=sys.stderr)
     arguments = [*server_arguments, *args.vllm_arguments]
     with log_path.open("w+b") as log, serve(args.model, arguments, log=log) as url:
-        yield Client(url, api_key=api_key)
+        yield Client(url, api_key=args.api_key)

@@ -1,5 +1,6 @@
 """The requests that the evaluation makes of a server. Prompts travel as token ids."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,7 +38,8 @@ class Client:
     def __init__(self, url: str, model: str | None = None, api_key: str | None = None) -> None:
         url = url if "://" in url else f"http://{url}"
         self.url = url.rstrip("/").removesuffix("/v1")
-        self._headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
+        api_key = api_key or os.environ.get("VLLM_API_KEY")
+        self.headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
         served = {card["id"]: card for card in self._request("GET", "/v1/models").get("data", [])}
         self.model = model or next(iter(served), "")
         if self.model not in served:
@@ -98,7 +100,7 @@ class Client:
                     verb,
                     self.url + route,
                     json=body,
-                    headers=self._headers,
+                    headers=self.headers,
                     timeout=(_CONNECT_SECONDS, None),
                 )
         except (requests.RequestException, ValueError) as error:

@@ -2,4 +2,4 @@
 
 
 class CommandError(Exception):
-    """Something that the user can put right. The message says what, in one line."""
+    """Something that the user can put right. The message's first line says what."""

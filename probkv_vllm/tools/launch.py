@@ -13,11 +13,13 @@ from http.client import HTTPConnection
 from pathlib import Path
 from typing import IO
 
+from probkv_vllm.tools.errors import CommandError
+
 _HOST = "127.0.0.1"
 _LOG_TAIL_BYTES = 6000
 
 
-class LaunchError(RuntimeError):
+class LaunchError(CommandError):
     """The server did not start. The message ends with the last of its log."""
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,13 +20,14 @@ from probkv_vllm.tools.advice.page import page
 from probkv_vllm.tools.advice.replay import Replay, block_size
 from probkv_vllm.tools.advice.speed import speeds
 from probkv_vllm.tools.advice.verdict import need, too_few
+from probkv_vllm.tools.arguments import positive, share
 from probkv_vllm.tools.bench.driver import Driver
 from probkv_vllm.tools.bench.hardware import has_gpu
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.logs.kinds import SHAPE, kind
 from probkv_vllm.tools.logs.log import Log
 from probkv_vllm.tools.logs.sampling import Drawn, by_kind, sample
-from probkv_vllm.tools.methods import DefaultRatios, split_commas
+from probkv_vllm.tools.methods import DefaultRatios
 
 _METHODS = ["compact", "balanced", "documents"]
 
@@ -34,16 +36,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("log", type=Path, help="requests, as JSON Lines or a JSON array")
     arguments.add_server(parser)
     arguments.add_methods(parser, _METHODS, DefaultRatios(["0.25", "0.5", "0.75"]))
-    parser.epilog = f"Without --ratios, compact runs at its own ratio. {parser.epilog}"
     for flag, parse, default, meaning in (
-        ("--tolerance", _share, "10%", "the answers that may change, beyond what a rerun changes"),
-        ("--overlap", _share, "100%", "the words that an answer must share to count as the same"),
-        ("--samples", arguments.positive, 400, "the requests to replay of each kind"),
-        ("--answer-tokens", arguments.positive, 256, "the longest answer"),
-        ("--concurrency", arguments.positive, 16, "the requests under way at once"),
+        (
+            "--tolerance",
+            share,
+            "10%",
+            "the answers that may change, beyond what a rerun changes",
+        ),
+        (
+            "--overlap",
+            share,
+            "100%",
+            "the words that an answer must share to count as the same",
+        ),
+        ("--samples", positive, 400, "the requests to replay of each kind"),
+        ("--answer-tokens", positive, 256, "the longest answer"),
+        ("--concurrency", positive, 16, "the requests under way at once"),
         ("--seed", int, 0, "chooses the sample"),
     ):
-        metavar, text = "SHARE" if parse is _share else "N", f"{meaning} (default: %(default)s)"
+        metavar, text = (
+            "SHARE" if parse is share else "N",
+            f"{meaning} (default: %(default)s)",
+        )
         parser.add_argument(flag, type=parse, default=default, metavar=metavar, help=text)
     parser.add_argument(
         "--by",
@@ -88,18 +102,8 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _share(text: str) -> float:
-    try:
-        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-    except ValueError:
-        share = -1
-    if not 0 < share <= 1:
-        raise argparse.ArgumentTypeError(f"must be a share, such as 0.1 or 10%; got {text!r}")
-    return share
-
-
 def _draw(args: argparse.Namespace) -> tuple[list[Drawn], list[str]]:
-    by = [name.strip().lower() for name in split_commas([args.by])]
+    by = [name.strip().lower() for name in args.by.split(",") if name.strip()]
     log = Log(args.log, by)
     drawn = sample(log, args.samples, args.seed, partial(kind, by=by))
     print(*log.notes, sep="\n", file=sys.stderr)
@@ -116,19 +120,18 @@ def _check_size(drawn: Sequence[Drawn], tolerance: float, anyway: bool) -> None:
     if anyway or not all(problems.values()):
         return
     question = "The log is too small to tell. Replay it for a look at the answers?"
-    if not (sys.stdin.isatty() and sys.stdout.isatty() and Confirm.ask(question, default=False)):
+    if not (_is_attended() and Confirm.ask(question, default=False)):
         raise CommandError("the log is too small to tell. For a look at the answers, add --anyway.")
+
+
+def _is_attended() -> bool:
+    return sys.stdin.isatty() and sys.stdout.isatty()
 
 
 def _compare(replay: Replay, drawn: Sequence[Drawn], concurrency: int) -> Comparison:
     left = [each for each in drawn if replay.pending(each)]
-    with progress.bars() as bars:
-        bars.console.print(f"{len(left)} of {len(drawn)} requests to replay.")
-        bar = bars.add_task("requests", total=len(drawn), completed=len(drawn) - len(left))
-        for number, _ in enumerate(replay.run(left, concurrency), 1):
-            bars.advance(bar)
-            if number % 20 == 0 and not bars.console.is_terminal:
-                bars.console.print(f"Request {number} of {len(left)}")
+    totals, todo = (Counter(each.kind for each in some) for some in (drawn, left))
+    progress.follow(replay.run(left, concurrency), totals, todo, "requests to replay")
     if not (answered := [each for each in drawn if not replay.pending(each)]):
         raise CommandError(" ".join(["nothing was answered.", *replay.refusals.notes()]))
     defaults = {candidate.name: candidate.default for candidate in replay.candidates}
@@ -149,7 +152,7 @@ def _timed(
     requests = [(*replay.call(drawn), advised(drawn)) for drawn in mix]
     print(f"Timing {len(mix)} requests, plain and as advised.", file=sys.stderr)
     try:
-        measured = speeds(Driver(replay.client, args.api_key), requests, args.concurrency)
+        measured = speeds(Driver(replay.client), requests, args.concurrency)
         return replace(advice, speeds=list(measured))
     except CommandError as error:
         return replace(advice, notes=[*advice.notes, f"Not timed, as {error}"])

@@ -62,23 +62,23 @@ class Replay:
             name for name in self.settings if (drawn.position, name) not in self.journal.results
         ]
 
-    def run(self, sample: Sequence[Drawn], concurrency: int) -> Iterator[None]:
-        """Save the answers that the journal lacks, and yield after each request."""
+    def run(self, sample: Sequence[Drawn], concurrency: int) -> Iterator[str]:
+        """Save the answers that the journal lacks, and yield each request's kind as it ends."""
         # Unlike an executor's, these threads do not hold up the exit after Ctrl-C.
         with ThreadPool(concurrency) as pool:
-            for answers in pool.imap_unordered(self._answers, sample):
+            for drawn, answers in pool.imap_unordered(self._answers, sample):
                 if isinstance(answers, str):
                     self.refusals.add("Left out, as the server refuses it even plain", answers)
                 else:
                     for answer in answers:
                         self.journal.add(answer)
-                yield
+                yield drawn.kind
 
-    def _answers(self, drawn: Drawn) -> list[Answer] | str:
+    def _answers(self, drawn: Drawn) -> tuple[Drawn, list[Answer] | str]:
         try:
-            return [self._answer(drawn, setting) for setting in self.pending(drawn)]
+            return drawn, [self._answer(drawn, setting) for setting in self.pending(drawn)]
         except Refusal as error:
-            return f"request {drawn.position + 1}, {error}"
+            return drawn, f"request {drawn.position + 1}, {error}"
         except CommandError as error:
             raise CommandError(f"at request {drawn.position + 1} of the log, {error}") from None
 

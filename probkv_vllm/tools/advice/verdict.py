@@ -60,8 +60,9 @@ def too_few(drawn: Sequence[Drawn], tolerance: float) -> str | None:
 def decide(
     outcomes: Sequence[Outcome], rerun: Outcome, tolerance: float, drawn: Sequence[Drawn]
 ) -> Verdict:
-    if problem := too_few(drawn, tolerance):
-        return _too_small(f"{need(tolerance)} {problem}")
+    few = too_few(drawn, tolerance)
+    if len({each.group for each in drawn}) < _LEAST_GROUPS:
+        return _too_small(f"{need(tolerance)} {few}")
     paying = [each for each in outcomes if bounds(each.memory_saved)[1] >= WORTHWHILE]
     if not paying:
         best = max(outcomes, key=saving)
@@ -71,16 +72,16 @@ def decide(
             "alone."
         )
     worthwhile = [each for each in paying if bounds(each.memory_saved)[0] >= WORTHWHILE]
-    if sure := [each for each in worthwhile if is_within(each, rerun, tolerance)]:
+    if sure := [each for each in worthwhile if not few and is_within(each, rerun, tolerance)]:
         best = max(sure, key=saving)
         explanation = _describe(best, rerun, tolerance)
         return Verdict("recommended", f"Switch on {best.setting}.", explanation, best.setting)
     paying.sort(key=lambda each: -each.same.value)
     for each in paying:
         if all(bounds(lost)[0] <= tolerance for lost in losses(each, rerun).values()):
+            more = f"{need(tolerance)} {few}" if few else "More requests (--samples) would tell."
             return _too_small(
-                f"The nearest is {each.setting}. {_describe(each, rerun, tolerance)} More "
-                "requests (--samples) would narrow the intervals."
+                f"The nearest is {each.setting}. {_describe(each, rerun, tolerance)} {more}"
             )
     return _does_not_pay(
         f"Every setting that saves memory changes too much. The mildest is {paying[0].setting}. "

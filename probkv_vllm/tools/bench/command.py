@@ -132,7 +132,7 @@ def _measure(driver: Driver, workload: Workload, sides: list[Side]) -> list[Meas
 @contextmanager
 def _only_server(args: argparse.Namespace, workload: Workload) -> Iterator[Driver]:
     with arguments.connect(args, server_arguments(workload, args.pool or _POOL_REQUESTS)) as client:
-        yield Driver(client, args.api_key or os.environ.get("VLLM_API_KEY"))
+        yield Driver(client)
 
 
 def _fleet(args: argparse.Namespace, workload: Workload, stock: list[str]) -> Servers:

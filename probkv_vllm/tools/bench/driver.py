@@ -64,9 +64,8 @@ class Call(NamedTuple):
 
 
 class Driver:
-    def __init__(self, client: Client, api_key: str | None) -> None:
+    def __init__(self, client: Client) -> None:
         self._client, self.model = client, client.model
-        self._headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
 
     def text(self, tokens: int, name: str) -> list[int]:
         """Exactly that many tokens of words, which are the same whenever the name is."""
@@ -136,7 +135,7 @@ class Driver:
                 timeline.streams.append(await self._stream(http, call))
 
         async with aiohttp.ClientSession(
-            headers=self._headers,
+            headers=self._client.headers,
             connector=aiohttp.TCPConnector(limit=0, force_close=True),
             timeout=aiohttp.ClientTimeout(sock_connect=30),
         ) as http:

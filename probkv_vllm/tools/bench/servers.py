@@ -47,8 +47,7 @@ class Servers:
         if TURBOQUANT in names:
             _require_turboquant(engine, config)
         self.pool_bytes = pool_tokens * _token_bytes(engine, config)
-        self.model, self.arguments, self.logs = model, arguments, logs
-        self.api_key = api_key or os.environ.get("VLLM_API_KEY")
+        self.model, self.arguments, self.logs, self.api_key = model, arguments, logs, api_key
 
     @contextmanager
     def running(self, name: str) -> Iterator[Driver]:
@@ -64,7 +63,7 @@ class Servers:
             path.open("w+b") as log,
             serve(self.model, arguments, backend=PROBKV if ours else None, env=env, log=log) as url,
         ):
-            yield Driver(Client(url, api_key=self.api_key), self.api_key)
+            yield Driver(Client(url, api_key=self.api_key))
 
 
 def require_hardware(names: Sequence[str]) -> None:

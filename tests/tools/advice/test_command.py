@@ -2,19 +2,25 @@ import json
 import random
 import re
 import shutil
+import subprocess
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 import yaml
 from hypothesis import given
 from hypothesis import strategies as st
+from pydantic import TypeAdapter
 
 from probkv_vllm.cli import main
 from probkv_vllm.options import ServerOptions
 from probkv_vllm.options.presets import PRESETS
+from probkv_vllm.tools.advice import folder as output
+from probkv_vllm.tools.advice.advice import Advice
 from probkv_vllm.tools.advice.answers import ANSWERS
 from probkv_vllm.tools.advice.page import differences
 
+RELEASED = Path(__file__).with_name("released")
 MARKUP = "</div><script>alert(1)</script>{{ 7*7 }} &lt;"
 FLAGS = ["--methods", "balanced,segment=256", "--ratios", "0.5", "--answer-tokens", "6"]
 SETTING = "balanced,segment=256 at ratio 0.5"
@@ -30,7 +36,7 @@ def document(seed):
 
 def advise(server, folder, *flags):
     words = [folder / "log.jsonl", "--url", server.url, "--output", folder, *FLAGS, *flags]
-    return main(["advise", *map(str, words)])
+    return main(["advise", *map(str, words), "--anyway"])
 
 
 def advice(folder):
@@ -72,6 +78,116 @@ def test_a_log_becomes_a_recommendation(finished):
         assert note in " ".join(found["notes"])
 
 
+def test_each_team_gets_its_own_figures_and_one_with_too_few_stays_plain(default_server, copy):
+    teams = [("Search", 20), (f"Legal: {MARKUP[:14]}", 1)]
+    records = [
+        chat(document(f"{team} {n}"), max_tokens=2, metadata={"team": team})
+        for team, count in teams
+        for n in range(count)
+    ]
+    write_log(copy, records)
+    (copy / "answers.jsonl").unlink()
+    assert advise(default_server, copy, "--by", "Team", "--tolerance", "100%", "--speed") == 0
+
+    found = advice(copy)
+    search, legal = found["kinds"]
+    assert (search["name"], search["setting"], search["preset"]) == ("search", SETTING, None)
+    assert (legal["verdict"]["kind"], legal["setting"]) == ("too_small", None)
+    server = ServerOptions.parse(
+        yaml.safe_load(found["verdict"]["config"])["additional-config"]["probkv"]
+    )
+    assert server.ask(None).options.ratio == 0.5 and server.ask(None, legal["preset"]) is None
+    saved = search["outcomes"][0]["memory_saved"][0] * search["memory_share"]
+    assert found["together"]["memory_saved"][0] == pytest.approx(saved)
+    assert found["together"]["more_requests"][0] == pytest.approx(1 / (1 - saved) - 1)
+    loads = [(each["clients"], each["advised"]) for each in found["speeds"]]
+    assert loads == [(16, False), (16, True), (21, False), (21, True)]
+
+
+def test_timing_compresses_what_the_advice_does_and_nothing_else(default_server, copy):
+    def evicted(*flags):
+        (before,) = default_server.metrics("probkv:entries_evicted_total")
+        assert advise(default_server, copy, "--tolerance", "90%", "--concurrency", 24, *flags) == 0
+        return default_server.metrics("probkv:entries_evicted_total")[0] - before
+
+    reports = [a.report for a in ANSWERS.read(copy / "answers.jsonl")[1] if a.compressed]
+    evicted()  # Its probes of the server are cached from now on.
+    assert not advice(copy)["speeds"]
+    assert evicted("--speed") == sum(r["entries_before"] - r["entries_kept"] for r in reports)
+    assert len(advice(copy)["speeds"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "messages"),
+    [
+        ([], ["takes 35 ", "and 77 if", "kind short. The sample has 12.", "add --anyway"]),
+        (["--by", "taem"], ["--by names 'taem', but no request"]),
+    ],
+)
+def test_a_log_that_cannot_tell_is_refused_before_a_server_starts(
+    tmp_path, capsys, flags, messages
+):
+    write_log(tmp_path, [chat(f"Hi {n}", team="a") for n in range(12)])
+    words = [tmp_path / "log.jsonl", "no/model", "--output", tmp_path / "out", *flags]
+    assert main(["advise", *map(str, words)]) == 1
+    shown = capsys.readouterr().err
+    assert all(message in shown for message in messages)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(("reply", "status"), [("y", 0), ("", 1)])
+def test_a_terminal_is_asked_whether_to_go_on(default_server, copy, monkeypatch, reply, status):
+    monkeypatch.setattr("probkv_vllm.tools.advice.command._is_attended", lambda: True)
+    monkeypatch.setattr("builtins.input", lambda: reply)
+    words = [copy / "log.jsonl", "--url", default_server.url, "--output", copy, *FLAGS]
+    assert main(["advise", *map(str, words)]) == status
+    assert advice(copy)["tolerance"] == (0.9 if status else 0.1)
+
+
+@pytest.mark.parametrize("name", ["new/advice", "."])
+def test_the_output_is_hidden_from_others_and_from_git(finished, tmp_path, name):
+    def git(*words):
+        return subprocess.check_output(["git", *words], cwd=tmp_path, text=True)
+
+    git("init", "--quiet")
+    tmp_path.chmod(0o755)
+    (tmp_path / ".gitignore").write_text("*.tmp")
+    (tmp_path / "mine.tmp").touch()
+    (tmp_path / "mine.txt").touch()
+    for _ in range(2):
+        output.prepare(tmp_path / name)
+    for each in output.FILES:
+        (tmp_path / name / each).write_text("A prompt.")
+
+    assert git("ls-files", "--others", "--exclude-standard").split() == [".gitignore", "mine.txt"]
+    assert (tmp_path / name / ".gitignore").read_text().count("#") == 1
+    assert (tmp_path / name).stat().st_mode & 0o777 == (0o755 if name == "." else 0o700)
+    assert {(finished / each).stat().st_mode & 0o777 for each in output.FILES[:3]} == {0o600}
+
+
+def test_the_last_release_s_advice_opens_whole_and_its_answers_are_used(
+    smollm_server, tmp_path, capsys
+):
+    folder = shutil.copytree(RELEASED, tmp_path / "released")
+    before, model = advice(folder), TypeAdapter(Advice)
+    assert contains(json.loads(model.dump_json(model.validate_python(before))), before)
+
+    methods = ["--methods", "balanced,segment=256", "documents,segment=256", "recent"]
+    assert advise(smollm_server, folder, *methods) == 0
+    assert "0 of 3 requests to replay" in capsys.readouterr().err
+    outcomes = {each["setting"]: each for each in advice(folder)["outcomes"]}
+    assert all(contains(outcomes[each["setting"]], each) for each in before["outcomes"])
+    assert (folder / "answers.jsonl").read_bytes() == (RELEASED / "answers.jsonl").read_bytes()
+
+
+def contains(new, old):
+    if isinstance(old, dict):
+        return all(contains(new[name], value) for name, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(contains, new, old))
+    return new == pytest.approx(old)
+
+
 def test_compact_is_ranked_by_its_bytes_although_it_evicts_less(default_server, copy, capsys):
     methods = ["--methods", "balanced,segment=256", "compact,segment=320,ratio=0.25"]
     assert advise(default_server, copy, *methods, "--tolerance", "90%") == 0
@@ -90,7 +206,7 @@ def test_unasked_it_tries_compact_first_at_its_own_ratio(default_server, copy):
     write_log(copy, [chat("Hi")])
     (copy / "answers.jsonl").unlink()
     words = [copy / "log.jsonl", "--url", default_server.url, "--output", copy]
-    assert main(["advise", *map(str, words), "--answer-tokens=1"]) == 0
+    assert main(["advise", *map(str, words), "--answer-tokens=1", "--anyway"]) == 0
 
     compact, *others = (outcome["default"] for outcome in advice(copy)["outcomes"])
     assert (compact["preset"], compact["ratio"]) == ("compact", PRESETS["compact"].values["ratio"])

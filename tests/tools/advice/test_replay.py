@@ -12,7 +12,7 @@ from probkv_vllm.planning.admission import Admission
 from probkv_vllm.planning.geometry import Geometry
 from probkv_vllm.planning.planners import plan
 from probkv_vllm.tools.advice.answers import Answer
-from probkv_vllm.tools.advice.candidates import Candidate, accepted
+from probkv_vllm.tools.advice.candidates import Candidate, accepted, over
 from probkv_vllm.tools.advice.memory import Cache
 from probkv_vllm.tools.advice.replay import block_hashes
 from probkv_vllm.tools.client import Client, Generation, Refusal
@@ -56,25 +56,25 @@ class Planner:
         return Generation("", [], self.answer(compression, len(prompt))[FIELD])
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        "compact",
-        "compact,bits=unset",
-        "compact,budget=200",
-        "compact,max_entries=128",
-        "balanced",
-        "documents,bits=4",
-        "documents,segment=128",
-        "recent",
-        "topk_snapkv",
-        "balanced,budget=200",
-        "balanced,max_entries=128",
-        "balanced,min_prompt_tokens=100",
-        "balanced,keep_roles=user",
-        "recent,keep_last=100",
-    ],
-)
+METHODS = [
+    "compact",
+    "compact,bits=unset",
+    "compact,budget=200",
+    "compact,max_entries=128",
+    "balanced",
+    "documents,bits=4",
+    "documents,segment=128",
+    "recent",
+    "topk_snapkv",
+    "balanced,budget=200",
+    "balanced,max_entries=128",
+    "balanced,min_prompt_tokens=100",
+    "balanced,keep_roles=user",
+    "recent,keep_last=100",
+]
+
+
+@pytest.mark.parametrize("method", METHODS)
 @given(
     tokens=st.integers(2, 3000),
     system=st.sampled_from([0, 0.3, 0.9]),
@@ -95,6 +95,19 @@ def test_a_candidate_evicts_as_that_default_would(
     measured = candidate.serve(lambda compression: today.answer(compression, tokens, system))
     served = Planner(candidate.default, engine).answer(None, tokens, system)
     assert measured["evictions"] == served["evictions"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_preset_does_what_it_did_as_a_candidate_beside_any_default(method):
+    engine = Capabilities(segment=512)
+    measured, *defaults = (
+        Candidate.on(Planner(None, engine), *trials([each], DefaultRatios(["0.5"]))).default
+        for each in (method, *METHODS)
+    )
+    alone = ServerOptions.parse({"default": measured}).on(engine).ask(None)
+    for default in defaults:
+        config = {"default": default, "presets": {"own": over(default, measured)}}
+        assert ServerOptions.parse(config).on(engine).ask(None, "own").options == alone.options
 
 
 def test_only_a_method_that_the_user_did_not_name_may_be_left_out():
@@ -132,18 +145,25 @@ def test_a_candidate_answers_as_a_real_default_does(default_server, tokens, appl
         {"preset": "compact", "segment": 256, "evict_at": "auto"},
     ],
 )
-def test_the_saving_is_what_the_server_s_gauge_shows(default_server, options):
+def test_the_saving_and_the_prefill_are_what_the_server_s_metrics_show(default_server, options):
     """Three questions on one document, of which one ends a segment later, and another document."""
     document = random_tokens(700, seed=71)
     prompts = [document + random_tokens(size, seed=size) for size in (30, 40, 90)]
     prompts.append(random_tokens(600, seed=72))
     plain, packed, saved = Cache(16), Cache(16), 0
+    salt = {"cache_salt": str(options)}
     for number, prompt in enumerate(prompts):
         sizes = {"request": number, "prompt_tokens": len(prompt), "answer_tokens": 1}
         answer, hashes = Answer(digest="", setting="", text="", **sizes), block_hashes(prompt, 16)
-        saved += plain.add(answer, hashes)
-        answer.report = default_server.generate(prompt, options, max_tokens=1).report
-        saved -= packed.add(answer, hashes)
+        (before,) = default_server.metrics("vllm:prompt_tokens_cached_total")
+        saved += plain.add(answer, hashes).blocks
+        answer.report = default_server.generate(prompt, options, max_tokens=1, **salt).report
+        cost = packed.add(answer, hashes)
+        saved -= cost.blocks
+        (after,) = default_server.metrics("vllm:prompt_tokens_cached_total")
+        # Without probes it may hit blocks that an eviction has freed, unless the pool needs them.
+        hits = 0 if options.get("preset") == "recent" else after - before
+        assert cost.prefill == len(prompt) - hits
     default_server.usage_when_idle()
 
     def blocks_held(compression):
@@ -165,3 +185,20 @@ def test_the_saving_is_what_the_server_s_gauge_shows(default_server, options):
 
     # Each of the four requests is somewhere in its last block.
     assert saved == pytest.approx(blocks_held(False) - blocks_held(options), abs=4)
+
+
+@pytest.mark.parametrize(
+    ("method", "prompt_tokens", "answer_tokens", "again"),
+    [("balanced", 600, 1, 0), ("documents", 600, 1, 256), ("balanced", 300, 230, 512)],
+)
+def test_replay_and_going_back_prefill_a_segment_again(
+    default_server, method, prompt_tokens, answer_tokens, again
+):
+    options = {"preset": method, "ratio": 0.5, "segment": 256, "evict_at": "auto"}
+    options |= {"evict_generated": True}
+    prompt = random_tokens(prompt_tokens, seed=5)
+    report = default_server.generate(prompt, options, max_tokens=answer_tokens).report
+    sizes = {"prompt_tokens": prompt_tokens, "answer_tokens": answer_tokens}
+    answer = Answer(request=0, digest="", setting="", text="", report=report, **sizes)
+    assert report["tokens"] == 256
+    assert Cache(16).add(answer, block_hashes(prompt, 16)).prefill == prompt_tokens + again

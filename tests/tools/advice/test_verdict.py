@@ -1,47 +1,29 @@
 import re
 
 import pytest
-import yaml
 
-from probkv_vllm.options import ServerOptions
 from probkv_vllm.tools.advice.agreement import Pair, identifiers
-from probkv_vllm.tools.advice.answers import Answer, Call
 from probkv_vllm.tools.advice.outcomes import Measure
-from probkv_vllm.tools.advice.verdict import change, decide
+from probkv_vllm.tools.advice.verdict import change, decide, groups_needed, too_few
 from probkv_vllm.tools.quality.intervals import Estimate
-
-
-def answer(text, *arguments, request=0, setting="plain", blocks_after=None):
-    """To a prompt of 100 blocks that it shares with no other."""
-    report = {"applied": True, "start": 0, "tokens": 1584, "options": {"segment": 0}}
-    return Answer(
-        request=request,
-        digest="",
-        setting=setting,
-        text=text,
-        calls=[Call(name="find", arguments=each) for each in arguments],
-        prompt_tokens=1600,
-        answer_tokens=1,
-        blocks=[request] * 99,
-        report=report | {"blocks_after": blocks_after} if blocks_after else None,
-    )
+from tests.support.answers import answer, drawn
 
 
 def outcome(count, changed, saved=0, plain="Yes.", other="No.", numbered=0):
     """The first `changed` answers differ, and the first `numbered` plain ones hold a number."""
-    compressed = {"setting": f"saves {saved}", "blocks_after": saved and 99 - saved}
+    compressed = {"saved": saved}
     pairs = []
     for n in range(count):
         text = f"{plain} 42" if n < numbered else plain
         changing = answer(other if n < changed else text, request=n, **compressed)
         pairs.append(Pair(answer(text, request=n), changing))
-    measure = Measure({n: n for n in range(count)}, block_size=16, least_overlap=1)
-    return measure.outcome(pairs, {"ratio": saved / 100})
+    measure = Measure({n: drawn(n) for n in range(count)}, block_size=16, least_overlap=1)
+    return measure.outcome(f"saves {saved}", pairs, {"ratio": saved / 100})
 
 
 def verdict(count, *candidates, rerun=0, tolerance=0.1, **texts):
     outcomes = [outcome(count, *each, **texts) for each in candidates]
-    return decide(outcomes, outcome(count, rerun, **texts), tolerance, count)
+    return decide(outcomes, outcome(count, rerun, **texts), tolerance, [*map(drawn, range(count))])
 
 
 def test_the_greatest_saving_within_the_tolerance_is_recommended():
@@ -49,8 +31,6 @@ def test_the_greatest_saving_within_the_tolerance_is_recommended():
     found = verdict(200, *candidates)
     assert (found.kind, found.setting) == ("recommended", "saves 45")
     assert "It saves 45% [45, 45] of the memory" in found.explanation
-    config = yaml.safe_load(found.config)["additional-config"]["probkv"]
-    assert ServerOptions.parse(config).default == {"ratio": 0.45}
     assert verdict(200, *candidates, tolerance=0.4).setting == "saves 70"
 
 
@@ -68,12 +48,32 @@ def test_the_greatest_saving_within_the_tolerance_is_recommended():
 )
 def test_only_what_the_intervals_show_is_recommended(count, changed, saved, rerun, kind):
     found = verdict(count, (changed, saved), rerun=rerun)
-    assert (found.kind, bool(found.config)) == (kind, kind == "recommended")
+    assert (found.kind, bool(found.setting)) == (kind, kind == "recommended")
+
+
+@pytest.mark.parametrize(("tolerance", "needed"), [(0.05, 73), (0.1, 35), (0.5, 20)])
+def test_the_size_that_is_asked_for_is_the_least_that_can_pass(tolerance, needed):
+    assert groups_needed(tolerance) == needed
+    assert verdict(needed, (0, 50), tolerance=tolerance).kind == "recommended"
+    short = verdict(needed - 1, (0, 50), tolerance=tolerance)
+    assert short.kind == "too_small" and f"takes {needed} " in short.explanation
+
+
+def test_a_noisy_rerun_takes_as_many_as_is_said():
+    assert 70 < groups_needed(0.1, same=0.9) <= 80
+    assert verdict(70, (7, 50), rerun=7).kind == "too_small"
+    assert verdict(80, (8, 50), rerun=8).kind == "recommended"
+
+
+def test_uneven_groups_count_for_less_and_a_larger_log_is_pointed_out():
+    sample = [drawn(n, weight=2)._replace(group=n // 8 if n < 32 else n) for n in range(68)]
+    found = too_few(sample, 0.1)
+    assert "has 40, which count as 15" in found and "raise --samples" in found
 
 
 def test_a_setting_that_loses_the_few_numbers_is_not_recommended():
     found = verdict(200, (4, 50), numbered=5)
-    assert (found.kind, found.config) == ("does_not_pay", None)
+    assert (found.kind, found.setting) == ("does_not_pay", None)
     assert re.search(r"80% \[.{6}\] of the numbers", found.explanation)
 
 
@@ -98,6 +98,21 @@ def test_a_difference_of_shares_has_newcombe_s_interval():
 )
 def test_an_answer_is_the_same_if_its_words_numbers_and_calls_are(plain, other, same):
     assert Pair(answer(*plain), answer(*other)).is_same(1) == same
+
+
+@pytest.mark.parametrize(
+    ("rerun", "other", "shown"),
+    [
+        ("Pay 42 now.", "Pay 42 soon.", True),
+        ("Pay 42 soon.", "Pay 42 soon.", False),
+        ("Pay 42 soon.", "Send 42 today.", False),
+        ("Pay 41 now.", "Pay 40 now.", False),
+        ("Pay 42 soon.", "Pay 40 now.", True),
+    ],
+)
+def test_a_change_that_a_rerun_also_made_is_no_worst_case(rerun, other, shown):
+    plain = answer("Pay 42 now.")
+    assert Pair(plain, answer(other)).is_worse_than(Pair(plain, answer(rerun)), 1) == shown
 
 
 def test_a_lower_overlap_allows_other_words_but_no_other_number():

@@ -118,6 +118,6 @@ def test_prompts_differ_under_a_tokenizer_that_knows_no_word():
         def encode(self, text):
             return [0] * len(text.split())
 
-    text = Driver(Unknowing(), None).text
+    text = Driver(Unknowing()).text
     assert len(text(50, "one")) == 50
     assert text(50, "one") == text(50, "one") != text(50, "other")

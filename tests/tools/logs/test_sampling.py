@@ -1,9 +1,11 @@
 import json
 import tracemalloc
 from collections import Counter
+from itertools import count
 
 import pytest
 
+from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.logs.log import Log
 from probkv_vllm.tools.logs.request import Request
 from probkv_vllm.tools.logs.sampling import sample
@@ -33,6 +35,23 @@ def test_an_opening_that_half_of_the_log_has_gets_half_of_the_sample():
     log = [Request.of(str(number) if number % 2 else "Hi") for number in range(8000)]
     drawn = sample(log, 1000, seed=0)
     assert 400 < sum(each.request.context == "Hi" for each in drawn) < 600
+
+
+def test_a_rare_kind_is_drawn_as_fully_as_a_common_one_and_weighs_less():
+    log = [Request.of(str(number)) for number in range(1000)]
+    drawn = sample(log, 50, 0, lambda request: "rare" if request.context[-1] == "7" else "common")
+    assert Counter((each.kind, each.weight) for each in drawn) == {
+        ("rare", 2): 50,
+        ("common", 18): 50,
+    }
+    unsplit = {each.position for each in sample(log, 50, 0)}
+    assert unsplit == {each.position for each in sorted(drawn)[:50]}
+
+
+def test_a_field_with_too_many_values_is_refused_at_once():
+    endless = (Request.of(str(number)) for number in count())
+    with pytest.raises(CommandError, match="over 32 kinds"):
+        sample(endless, 50, 0, lambda request: request.context)
 
 
 @pytest.mark.parametrize("layout", ["{}\n", "[{}]"])

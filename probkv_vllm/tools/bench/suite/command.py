@@ -1,7 +1,6 @@
 """`probkv bench suite`: starts each server once, and runs every chosen part on it."""
 
 import argparse
-import math
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -49,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--scale",
-        type=_fraction,
+        type=arguments.share,
         default=1.0,
         help="shrinks the requests' number and lengths, and the pool, for a rehearsal (default: 1)",
     )
@@ -148,13 +147,3 @@ def _measurements(driver: Driver, work: Work) -> Iterator[Measurement]:
         )
         print("{}, {}: {:,.1f} {}".format(name, side.name, *measurement.headline), file=sys.stderr)
         yield measurement
-
-
-def _fraction(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 < value <= 1:
-        raise argparse.ArgumentTypeError(f"must be above 0 and at most 1; got {text!r}")
-    return value

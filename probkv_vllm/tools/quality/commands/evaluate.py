@@ -31,15 +31,12 @@ settings:
   documents      how many to use after those
   fill           set a shorter article among the others, up to this many tokens
   scored         the tokens scored at a stretch's end (default: half of it)
-
-Without --ratios, compact runs once, at its own ratio.
 """
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_server(parser)
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
-    parser.epilog = f"{_tasks_help()}\n{parser.epilog}"
     parser.add_argument(
         "--tasks",
         nargs="+",
@@ -49,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     ratios = DefaultRatios(["0.5", "0.75", "0.9"])
     arguments.add_methods(parser, ["compact", "balanced", "topk_snapkv"], ratios)
+    parser.epilog = f"{_tasks_help()}\n{parser.epilog}"
     parser.add_argument(
         "--samples", type=int, default=20, metavar="N", help="contexts a task (default: 20)"
     )
@@ -106,15 +104,5 @@ def _tasks_help() -> str:
 def _run_all(runner: Runner, cases: list[Case]) -> None:
     totals = Counter(case.task for case in cases for _ in runner.jobs(case))
     left = Counter(case.task for case in cases for _ in runner.pending(case))
-    with progress.bars() as shown:
-        shown.console.print(f"{left.total()} of {totals.total()} measurements to make.")
-        bars = {
-            task: shown.add_task(task, total=total, completed=total - left[task])
-            for task, total in totals.items()
-        }
-        for number, case in enumerate(cases, 1):
-            pending = runner.pending(case)
-            for _ in runner.run(case):
-                shown.advance(bars[case.task])
-            if pending and not shown.console.is_terminal:
-                shown.console.print(f"Prompt {number} of {len(cases)}: {case.task}")
+    steps = (case.task for case in cases for _ in runner.run(case))
+    progress.follow(steps, totals, left, "measurements to make")

@@ -40,7 +40,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_server(parser)
     arguments.add_prompt(parser)
     arguments.add_methods(parser, ["compact", "paper", "balanced"], DefaultRatios(["0.75"]))
-    parser.epilog = f"Without --ratios, compact runs at its own ratio. {parser.epilog}"
     arguments.add_output(parser, "probkv-inspect")
 
 
