@@ -10,16 +10,15 @@ from pathlib import Path
 from probkv_vllm.options import FIELD
 from probkv_vllm.tools.advice.agreement import Pair
 from probkv_vllm.tools.advice.answers import Answer
-from probkv_vllm.tools.advice.outcomes import Measure
+from probkv_vllm.tools.advice.outcomes import Measure, Outcome
 from probkv_vllm.tools.advice.replay import block_hashes, block_size
-from probkv_vllm.tools.advice.verdict import percent
+from probkv_vllm.tools.advice.verdict import bounds, percent
 from probkv_vllm.tools.client import GREEDY, Client, Json
 from probkv_vllm.tools.launch import serve
 from probkv_vllm.tools.logs.kinds import shape
 from probkv_vllm.tools.logs.log import Log
 from probkv_vllm.tools.logs.sampling import Drawn, by_kind, sample
 from probkv_vllm.tools.quality.intervals import Estimate
-from probkv_vllm.tools.tables import Table
 
 FIGURES = ("same", "memory_saved", "extra_prefill")
 CLIENTS = 16
@@ -28,9 +27,8 @@ CLIENTS = 16
 def answer(client: Client, size: int, drawn: Drawn, fields: Json) -> Answer:
     request = drawn.request
     body = request.fields | GREEDY | {"messages": request.messages, "return_token_ids": True}
-    response = client.post(
-        "/v1/chat/completions", body | {"max_tokens": request.max_tokens} | fields
-    )
+    body |= {"max_tokens": request.max_tokens, **fields}
+    response = client.post("/v1/chat/completions", body)
     (choice,), prompt = response["choices"], response["prompt_token_ids"]
     return Answer(
         request=drawn.position,
@@ -45,8 +43,7 @@ def answer(client: Client, size: int, drawn: Drawn, fields: Json) -> Answer:
 
 
 def pair(client: Client, size: int, preset: str | None, drawn: Drawn) -> Pair:
-    """As a client would ask: by the model's name alone. Plain's blocks would be shared if it
-    came first, and a default then leaves a prompt alone."""
+    """As a client would ask: by the model's name alone."""
     model = f"{client.model}:{preset}" if preset else client.model
     served = answer(client, size, drawn, {"model": model})
     return Pair(answer(client, size, drawn, {FIELD: False}), served)
@@ -59,26 +56,25 @@ def main() -> None:
     args, flags = parser.parse_known_args()
     advice = json.loads(args.advice.read_text())
     drawn = sample(Log(args.log), 400, 0, shape)
-    rows = []
     with tempfile.NamedTemporaryFile("w", suffix=".yaml", buffering=1) as config:
         config.write(advice["verdict"]["config"])
         with serve(advice["model"], ["--config", config.name, *flags], backend=None) as url:
-            client, size = Client(url), block_size(Client(url))
+            size = block_size(client := Client(url))
             measure = Measure({each.position: each for each in drawn}, size, advice["overlap"])
             for kind in advice["kinds"]:
                 ask = partial(pair, client, size, kind["preset"])
                 with ThreadPool(CLIENTS) as pool:
-                    served = measure.outcome("", pool.map(ask, by_kind(drawn)[kind["name"]], 1))
-                outcomes = {each["setting"]: each for each in kind["outcomes"]}
-                foretold = outcomes.get(kind["setting"], kind["rerun"])
-                for name in FIGURES:
-                    figures = Estimate(*foretold[name]), Estimate(getattr(served, name).value)
-                    rows.append((kind["name"], name, *map(percent, figures)))
-                    print(*rows[-1], getattr(served, name).value, foretold[name], flush=True)
-    headings = ("kind", "figure", "foretold", "served")
-    Table(
-        advice["model"], dict(zip(headings, map(list, zip(*rows, strict=True)), strict=True))
-    ).show()
+                    pairs = pool.map(ask, by_kind(drawn)[kind["name"]], chunksize=1)
+                compare(kind, measure.outcome("served", pairs))
+
+
+def compare(kind: Json, served: Outcome) -> None:
+    foretold = {each["setting"]: each for each in kind["outcomes"]}.get(kind["setting"])
+    for name in FIGURES:
+        expected, got = Estimate(*(foretold or kind["rerun"])[name]), getattr(served, name).value
+        low, high = bounds(expected)
+        place = "within" if low <= got <= high else "OUTSIDE"
+        print(f"{kind['name']}, {name}: {got:.1%}, {place} {percent(expected)}", flush=True)
 
 
 if __name__ == "__main__":
