@@ -1,183 +1,144 @@
 """Reads users' text and JSON files as they were saved, and says on which line one is broken."""
 
-import codecs
 import io
 import json
 import re
 import reprlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from decimal import Decimal
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import ijson
+
 from probkv_vllm.tools.errors import CommandError
+from probkv_vllm.tools.logs.records import Record, lowered
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # First, as it begins with UTF-16's.
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _CHUNK = 1 << 20
-_NOT_TEXT = re.compile("[\0\udc80-\udcff]")
-# Files that were joined with `cat` have byte-order marks between their records.
-_BETWEEN_RECORDS = re.compile(r"[\s\ufeff,\x1a]*")
-# The decoder reports a number, a word or an escape that was cut short at most this far back.
-_LONGEST_TOKEN = 16
+# An object with so many in its `data` is a page of records, and may be too long to hold.
+_PAGE = 500
 
+# The byte-order marks of joined files, DOS's end of file, and a comma after a list's last item.
+_STRAY = re.compile(rb"\xef\xbb\xbf|\x1a|,(?=\s*\])")
+# ijson refuses Python's NaN, crashes on a number too long for `int`, and garbles half an emoji.
+_NO_NUMBER = re.compile(rb"NaN|Infinity|-Infinity|[-\d][\d.]{4300,}")
+_SURROGATE = re.compile(rb"\\u[dD](?i:([89ab]..\\ud[c-f]..)|[89a-f]\w\w)")
 
-class Record(dict[str, Any]):
-    """A JSON object with its fields' names in lower case, which knows where it is in its file."""
-
-    def __init__(self, fields: Mapping[str, Any], where: str) -> None:
-        super().__init__({name.strip().lower(): value for name, value in fields.items()})
-        if len(self) < len(fields):
-            self.update(fields)
-        self.where = where
-
-    def error(self, problem: str) -> CommandError:
-        return CommandError(f"{self.where}: {problem}")
-
-    def text(self, name: str) -> str:
-        value = self.get(name)
-        if not isinstance(value, str) or not value.strip():
-            raise self.wrong(name, "some text")
-        return value
-
-    def word(self, name: str) -> str:
-        """A keyword, such as a role, or else nothing."""
-        return str(self.get(name) or "").strip().lower()
-
-    def texts(self, name: str) -> list[str]:
-        """A list of texts. Exports also write a lone one bare, and a year as a number."""
-        value = self.get(name)
-        items = value if isinstance(value, list) else [value]
-        if not all(type(item) in (str, int, float) for item in items):
-            raise self.wrong(name, "a list of texts")
-        return [str(item) for item in items if str(item).strip()]
-
-    def record(self, name: str) -> "Record":
-        """An inner object, which is empty if there is none."""
-        value = self.get(name)
-        return Record(value if isinstance(value, dict) else {}, f"{self.where}, {name}")
-
-    def records(self, name: str) -> list["Record"]:
-        value = self.get(name)
-        if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
-            raise self.wrong(name, "a list of objects")
-        return [Record(item, f"{self.where}, {name}[{i}]") for i, item in enumerate(value)]
-
-    def wrong(self, name: str, wanted: str) -> CommandError:
-        if name not in self:
-            return self.error(f'there is no "{name}"; the fields are {reprlib.repr(list(self))}.')
-        return self.error(f'"{name}" must be {wanted}; got {reprlib.repr(self[name])}.')
+Event = tuple[str, Any]
 
 
 def read_text(path: Path) -> str:
     """UTF-8, or what a byte-order mark announces, with any line ending turned into a newline."""
-    text = "".join(_chunks(path))
+    text = b"".join(_chunks(path)).decode()
     if not text.strip():
         raise CommandError(f"{path} is empty.")
     return text
 
 
-def read_records(path: Path) -> list[Record]:
-    return list(stream_records(path))
-
-
-def stream_records(path: Path, bare_text: str | None = None) -> Iterator[Record]:
+def read_records(path: Path, bare_text: str | None = None) -> Iterator[Record]:
     """The objects of a JSON Lines file or a JSON array, indented or not, one at a time.
 
     With `bare_text`, a string stands for an object with that one field.
     """
-    cursor, found = _Cursor(path), False
-    array = None  # Where the open one began.
-    while character := cursor.peek():
-        where = cursor.where()
-        if character == "[" and not array:
-            array = where
-            cursor.advance(1)
-        elif character == "]" and array:
-            array = None
-            cursor.advance(1)
-        else:
-            value, found = cursor.value(), True
-            if isinstance(value, str) and bare_text:
-                value = {bare_text: value}
-            if not isinstance(value, dict):
-                raise CommandError(f"{where}: expected a JSON object; got {reprlib.repr(value)}.")
-            yield Record(value, where)
-    if array:
-        raise CommandError(f"{array}: not valid JSON (the array never ends).")
-    if not found:
+    where = None
+    for value, where in _Values(path):
+        value = {bare_text: value} if isinstance(value, str) and bare_text else value
+        if not isinstance(value, dict):
+            raise CommandError(f"{where}: expected a JSON object; got {reprlib.repr(value)}.")
+        yield Record(lowered(value), where)
+    if not where:
         raise CommandError(f"{path} has no records.")
 
 
-class _Cursor:
-    """A place in a file, of which it holds little more than the current value."""
+class _Values:
+    """A file's values, each with its place. ijson is given a line at a time, to count them."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._chunks, self._decoder = path, _chunks(path), json.JSONDecoder()
-        self._text, self._at, self._line = "", 0, 1
+        self._path, self._line, self._start = path, 1, "line 1"
+        self._events = ijson.basic_parse(ijson.from_iter(self._lines()), multiple_values=True)
 
-    def where(self) -> str:
-        return f"{self._path}, line {self._line}"
+    def __iter__(self) -> Iterator[tuple[Any, str]]:
+        try:
+            for event in self._events:
+                is_array = event[0] == "start_array"
+                for number, first in enumerate(self._until("end_array") if is_array else [event]):
+                    self._start = f"line {self._line}" + f", record {number + 1}" * is_array
+                    yield from self._rows(first, f"{self._path}, {self._start}")
+        except RecursionError:
+            raise CommandError(f"{self._path}, {self._start}: nested too deeply.") from None
+        except (ijson.JSONError, ArithmeticError) as error:
+            said = re.search(r"error: ([^.\n\\]+)", str(error))
+            # A record that was cut short is only noticed on a later line, so name both.
+            raise CommandError(
+                f"{self._path}, line {self._line}: not valid JSON ({said[1] if said else error}). "
+                f"The last record begins on {self._start}."
+            ) from None
 
-    def advance(self, characters: int) -> None:
-        self._line += self._text.count("\n", self._at, self._at + characters)
-        self._at += characters
+    def _rows(self, first: Event, where: str) -> Iterator[tuple[Any, str]]:
+        """The value that begins with `first`. A long page's rows come before it, not in it."""
+        if first[0] != "start_map":
+            yield self._value(first), where
+            return
+        fields = {}
+        for _, name in self._until("end_map"):
+            event = next(self._events)
+            if event[0] != "start_array" or name.strip().lower() != "data":
+                fields[name] = self._value(event)
+                continue
+            rest = map(self._value, self._until("end_array"))
+            head, start = list(islice(rest, _PAGE)), self._start
+            rows = chain(head, rest)
+            if len(head) == _PAGE and isinstance(head[0], dict):
+                for index, row in enumerate(rows):
+                    yield row, f"{where}, data[{index}]"
+                    self._start = f"{start}, data[{index + 1}]"
+            fields[name] = list(rows)
+        yield fields, where
 
-    def peek(self) -> str:
-        """The next character that does not merely separate records."""
-        while gap := _BETWEEN_RECORDS.match(self._text, self._at):
-            self.advance(gap.end() - self._at)
-            if self._at < len(self._text) or not self._read_on():
-                break
-        return self._text[self._at : self._at + 1]
+    def _value(self, first: Event) -> Any:
+        kind, value = first
+        if kind == "start_map":
+            return {name: self._value(next(self._events)) for _, name in self._until("end_map")}
+        if kind == "start_array":
+            return [self._value(event) for event in self._until("end_array")]
+        return float(value) if type(value) is Decimal else value
 
-    def value(self) -> Any:
-        while True:
-            try:
-                value, end = self._decoder.raw_decode(self._text, self._at)
-            except json.JSONDecodeError as error:
-                near_end = len(self._text) - error.pos < _LONGEST_TOKEN
-                if not ((near_end or error.msg.startswith("Unterminated")) and self._read_on()):
-                    raise self._broken(error) from None
-            except RecursionError:
-                raise CommandError(f"{self.where()}: nested too deeply.") from None
-            else:
-                self.advance(end - self._at)
-                return value
+    def _until(self, kind: str) -> Iterator[Event]:
+        return iter(self._events.__next__, (kind, None))
 
-    def _read_on(self) -> bool:
-        """At least doubles what is held, so that a long value is not parsed over and over."""
-        rest = self._text[self._at :]
-        more = "".join(next(self._chunks, "") for _ in range(len(rest) // _CHUNK + 1))
-        if more:
-            self._text, self._at = rest + more, 0
-        return bool(more)
-
-    def _broken(self, error: json.JSONDecodeError) -> CommandError:
-        """A record that was cut short is only noticed on a later line, so name both."""
-        line = self._line + self._text.count("\n", self._at, error.pos)
-        within = f", in the record that begins on line {self._line}" if line > self._line else ""
-        problem = error.msg.removesuffix(" at").removesuffix(" starting")
-        problem += f", at {reprlib.repr(self._text[error.pos : error.pos + 20])}"
-        return CommandError(f"{self._path}, line {line}: not valid JSON ({problem}){within}.")
+    def _lines(self) -> Iterator[bytes]:
+        for text in _strict(_chunks(self._path)):
+            for line in text.splitlines(keepends=True):
+                yield line
+                self._line += line.endswith(b"\n")
 
 
-def _chunks(path: Path) -> Iterator[str]:
-    line = 1
+def _strict(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Rewrites what loggers and `cat` leave in a file as JSON that ijson takes."""
+    held = b"[]"  # So that a blank file is no error.
+    for chunk in chain(chunks, [b""]):
+        # With these two escapes respelt, every other piece is a string.
+        pieces = (held + chunk).replace(rb"\\", rb"\u005c").replace(rb"\"", rb"\u0022").split(b'"')
+        if chunk:  # What follows the last whole string may go on in the next chunk.
+            end = (len(pieces) - 1) // 2 * 2
+            pieces, held = [*pieces[:end], b""], b'"'.join(pieces[end:])
+        between = _STRAY.sub(b" ", b'"'.join(pieces[::2]))
+        pieces[::2] = _NO_NUMBER.sub(b"null", between).split(b'"')
+        yield _SURROGATE.sub(lambda pair: pair[0] if pair[1] else rb"\ufffd", b'"'.join(pieces))
+
+
+def _chunks(path: Path) -> Iterator[bytes]:
+    """The file in UTF-8."""
+    line, chunk = 1, ""
     try:
         with path.open("rb") as file:
-            marked = (name for mark, name in _MARKS.items() if file.peek(4).startswith(mark))
-            text = io.TextIOWrapper(file, next(marked, "utf-8-sig"), "surrogateescape")
+            text = io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), "surrogateescape")
             while chunk := text.read(_CHUNK):
-                if bad := _NOT_TEXT.search(chunk):
-                    line += chunk.count("\n", 0, bad.start())
-                    raise UnicodeError
+                yield chunk.replace("\0", "\udc80").encode()  # No text has a NUL either.
                 line += chunk.count("\n")
-                yield chunk
     except OSError as error:
         raise CommandError(f"cannot read {path}: {error.strerror}.") from None
-    except UnicodeError:
+    except UnicodeError as error:
+        line += chunk.count("\n", 0, error.start) if isinstance(error, UnicodeEncodeError) else 0
         raise CommandError(f"{path}, line {line}: not text in UTF-8. Save it as that.") from None

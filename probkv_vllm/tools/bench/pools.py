@@ -70,8 +70,8 @@ def _shuffled(blocks: int, rows: int, device: torch.device, random: torch.Genera
 
 def read_heads(path: Path) -> list[int]:
     """What each head of a real eviction kept, from a saved response or its report."""
-    found = read_records(path)[0]
-    found = found.records("choices")[0] if found.get("choices") else found
+    saved = next(read_records(path))
+    found = (saved.rows("choices")[0] if saved.fields.get("choices") else saved).fields
     report = found[FIELD] if isinstance(found.get(FIELD), dict) else found
     try:
         layers = _KEPT_PER_HEAD.validate_python(report.get("kept_per_head"))

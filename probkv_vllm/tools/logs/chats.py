@@ -1,159 +1,135 @@
-"""Chats in the dialects of OpenAI, Anthropic and ShareGPT, translated as vLLM's routes would."""
+"""A chat and its settings in any dialect, translated as vLLM's routes would."""
 
-import json
 from collections.abc import Iterator
 from typing import Any
 
 from probkv_vllm.options import FIELD
 from probkv_vllm.tools.client import Json
+from probkv_vllm.tools.logs.messages import MEDIA, Parts, Transcript, Turn
+from probkv_vllm.tools.logs.records import Record, Text, decoded, fields_of, present, word
 from probkv_vllm.tools.logs.request import Request
-from probkv_vllm.tools.reading import Record
 
-_ROLES = {
-    "human": "user",
-    **dict.fromkeys(("gpt", "chatgpt", "bard", "bing", "bot", "ai", "model"), "assistant"),
-    "function_call": "assistant",
-    "observation": "tool",
-}
 _SHAPING = (
     "add_generation_prompt", "add_special_tokens", "cache_salt", "chat_template_kwargs",
     "continue_final_message", "documents", "parallel_tool_calls", "reasoning_effort",
     "response_format", "stop", "structured_outputs", "thinking_token_budget",
     "truncate_prompt_tokens",
 )  # fmt: skip
-_OF_A_MESSAGE = ("name", "tool_call_id", "function_call", "reasoning", "reasoning_content", "tools")
-_LIMITS = ("max_completion_tokens", "max_tokens", "max_output_tokens")
-# The types of the parts that become something other than a message's text.
-_CALLS, _RESULTS = ("tool_use", "function_call"), ("tool_result", "function_call_output")
-_THOUGHTS = ("thinking", "redacted_thinking", "reasoning")
-_MEDIA = "its images, audio or files"
+# These would change a greedy answer too, but are not sent. Many suit only the model that they
+# were written for, or need a server that allows them.
+_UNSENT = (
+    "allowed_token_ids", "bad_words", "chat_template", "echo", "frequency_penalty", "function_call",
+    "gen_ai.output.type", "guided_choice", "guided_grammar", "guided_json", "guided_regex",
+    "ignore_eos", "include_stop_str_in_output", "logit_bias", "logits_processors", "min_tokens",
+    "presence_penalty", "prompt_embeds", "repetition_detection", "repetition_penalty",
+    "skip_special_tokens", "stop_token_ids", "structural_tag", "suffix", "text_format",
+    "truncation_side", "use_beam_search", "verbosity", "vllm_xargs", "web_search_options",
+)  # fmt: skip
+_LOSSES = {
+    **{name: f"its {name}" for name in _UNSENT},
+    **dict.fromkeys(("image", "images", "audio", "audios", "video", "videos"), MEDIA),
+    "previous_response_id": "the turns before its previous_response_id",
+    "conversation": "the turns of its stored conversation",
+    "history": "its history",
+}
+# The values that change nothing, as text, where they are not zero or empty.
+_NEUTRAL = {
+    "repetition_penalty": ("1", "none"),
+    "skip_special_tokens": ("true", "none"),
+    "function_call": ("auto", "none"),
+    "gen_ai.output.type": ("text", "none"),
+}
+_NOTHING = ("0", "false", "none", "", "[]", "{}")
+_LIMITS = ("max_completion_tokens", "max_tokens", "max_output_tokens", "max_new_tokens")
 
 
-class Chat:
-    """Builds the request for one record. Its messages are in the field `turns`."""
+def read_chat(record: Record, turns: str) -> Request:
+    """The field `turns` holds its messages, or the text of one."""
+    given, chat, used = record.fields, Transcript(), {turns}
+    for name in ("system", "system_prompt", "instructions"):
+        if given.get(name):
+            text = chat.text(record.read(Parts, name), separator="")
+            chat.messages.append({"role": "system", "content": text})
+    if isinstance(given[turns], list) and turns != "prompt":
+        for turn in record.read(list[Turn], turns):
+            chat.add(turn)
+    else:
+        if _is_pairs(given.get("history")):
+            used.add("history")
+            for asked, answered in record.read(list[tuple[str, str]], "history"):
+                chat.messages.append({"role": "user", "content": asked})
+                chat.messages.append({"role": "assistant", "content": answered})
+        chat.messages.append({"role": "user", "content": record.read(Text, turns)})
+    if not given.get("continue_final_message"):
+        while chat.messages and chat.messages[-1]["role"] == "assistant":
+            chat.messages.pop()  # A logged answer.
+    if not chat.messages:
+        raise record.error(f'"{turns}" has nothing to answer.')
+    fields = _settings(given, list(_tools(record, chat.losses)))
+    limits = (word(given.get(name)).removesuffix(".0") for name in _LIMITS)
+    max_tokens = next(map(int, filter(str.isdecimal, limits)), None)
+    return Request(chat.messages, fields, max_tokens, losses=[*chat.losses, *_unsent(given, used)])
 
-    def __init__(self, record: Record, turns: str) -> None:
-        self._record, self._turns = record, turns
-        self._messages: list[Json] = []
-        self._losses: list[str] = []
 
-    def request(self) -> Request:
-        record = self._record
-        for name in ("system", "instructions"):
-            if record.get(name):
-                self._messages.append({"role": "system", "content": self._text(record, name, "")})
-        if isinstance(record[self._turns], list) and self._turns != "prompt":
-            for turn in record.records(self._turns):
-                self._add(turn)
+def _is_pairs(history: Any) -> bool:
+    return isinstance(history, list) and all(isinstance(each, list) for each in history)
+
+
+def _unsent(given: Json, used: set[str]) -> Iterator[str]:
+    for name in sorted(given.keys() & _LOSSES.keys() - used):
+        if str(given[name]).lower().removesuffix(".0") not in _NEUTRAL.get(name, _NOTHING):
+            yield _LOSSES[name]
+    if given.get(FIELD) is not None:
+        yield f"its own {FIELD}"
+
+
+def _settings(given: Json, tools: list[Json]) -> Json:
+    """Each dialect's, under the chat API's names. Saved answers depend on their order."""
+    thinking, effort = (
+        fields_of(given.get("thinking")),
+        fields_of(given.get("reasoning")).get("effort"),
+    )
+    fields = {
+        "tools": tools or None,
+        "stop": given.get("stop_sequences"),
+        "reasoning_effort": "none" if word(thinking.get("type")) == "disabled" else effort,
+        "thinking_token_budget": thinking.get("budget_tokens"),
+        "response_format": _response_format(given),
+        "tool_choice": _tool_choice(given.get("tool_choice")) if tools else None,
+    }
+    return present(fields | present({name: given.get(name) for name in _SHAPING}))
+
+
+def _tools(record: Record, losses: list[str]) -> Iterator[Json]:
+    name = "tools" if record.fields.get("tools") else "functions"
+    tools = decoded(record.fields.get(name)) or []
+    if isinstance(tools, str):
+        losses.append("its tools, which were written as text")
+        return
+    for tool in record.having({name: tools}).rows(name):
+        if "function" in (given := tool.fields):
+            yield given
+        elif word(given.get("type")) in ("", "function", "custom"):
+            schema = given.get("parameters", given.get("input_schema"))
+            function = {"name": tool.read(Text, "name"), "description": given.get("description")}
+            yield {"type": "function", "function": function | {"parameters": schema}}
         else:
-            self._messages.append({"role": "user", "content": record.text(self._turns)})
-        if not record.get("continue_final_message"):
-            while self._messages and self._messages[-1]["role"] == "assistant":
-                self._messages.pop()  # A logged answer.
-        if not self._messages:
-            raise record.error(f'"{self._turns}" has nothing to answer.')
-        if record.get("previous_response_id"):
-            self._losses.append("the turns before its previous_response_id")
-        if any(record.get(name) for name in ("image", "images", "audio", "video")):
-            self._losses.append(_MEDIA)
-        if record.get(FIELD) is not None:
-            self._losses.append(f"its own {FIELD}")
-        limits = (record.word(name).removesuffix(".0") for name in _LIMITS)
-        max_tokens = next(map(int, filter(str.isdecimal, limits)), None)
-        return Request(self._messages, self._fields(), max_tokens, losses=self._losses)
-
-    def _add(self, turn: Record) -> None:
-        if turn.word("type") in (*_CALLS, *_RESULTS, *_THOUGHTS):  # An item of the Responses API.
-            return self._add_part(turn)
-        role = turn.text("from" if "from" in turn else "role").strip().lower()
-        role, content = _ROLES.get(role, role), "value" if "value" in turn else "content"
-        parts = turn.records(content) if isinstance(turn.get(content), list) else []
-        results = [part for part in parts if part.word("type") in _RESULTS]
-        for part in results:
-            self._add_part(part)
-        if not results or len(results) < len(parts):
-            rest = {name: turn[name] for name in _OF_A_MESSAGE if turn.get(name)}
-            if turn.get("tool_calls"):
-                rest["tool_calls"] = turn.records("tool_calls")
-            self._messages.append(rest | {"role": role, "content": self._text(turn, content)})
-        for part in parts:
-            if part.word("type") in (*_CALLS, *_THOUGHTS):
-                self._add_part(part)
-
-    def _add_part(self, part: Record) -> None:
-        """A tool's result is a message. A call or a thought joins the assistant's last one."""
-        kind, call = part.word("type"), part.get("call_id") or part.get("tool_use_id")
-        if kind in _RESULTS:
-            text = self._text(part, "output" if "output" in part else "content")
-            self._messages.append({"role": "tool", "tool_call_id": call or "", "content": text})
-            return
-        if not self._messages or self._messages[-1]["role"] != "assistant":
-            self._messages.append({"role": "assistant", "content": ""})
-        message = self._messages[-1]
-        if kind in _CALLS:
-            arguments = part.get("arguments") or json.dumps(part.get("input") or {})
-            function = {"name": part.text("name"), "arguments": arguments}
-            made = {"id": call or part.get("id") or "", "type": "function", "function": function}
-            message.setdefault("tool_calls", []).append(made)
-        elif thought := self._text(part, "thinking" if kind == "thinking" else "content"):
-            message["reasoning"] = f"{message.get('reasoning') or ''}{thought}"
-
-    def _text(self, record: Record, name: str, separator: str = "\n") -> str:
-        if not isinstance(value := record.get(name) or "", str | list):
-            raise record.wrong(name, "text, or a list of parts")
-        return value if isinstance(value, str) else separator.join(self._texts(record, name))
-
-    def _texts(self, record: Record, name: str) -> Iterator[str]:
-        for part in record.records(name):
-            if isinstance(part.get("text"), str):
-                yield part["text"]
-            elif part.word("type") not in (*_CALLS, *_RESULTS, *_THOUGHTS):
-                self._losses.append(_MEDIA)
-
-    def _fields(self) -> Json:
-        """Each dialect's settings, under the chat API's names."""
-        record, thinking = self._record, self._record.record("thinking")
-        effort = record.record("reasoning").get("effort")
-        fields = {
-            "tools": list(self._tools()) or None,
-            "stop": record.get("stop_sequences"),
-            "reasoning_effort": "none" if thinking.word("type") == "disabled" else effort,
-            "thinking_token_budget": thinking.get("budget_tokens"),
-            "response_format": _response_format(record),
-        }
-        if fields["tools"]:
-            fields["tool_choice"] = _tool_choice(record)
-        fields |= {name: record[name] for name in _SHAPING if record.get(name) is not None}
-        return {name: value for name, value in fields.items() if value is not None}
-
-    def _tools(self) -> Iterator[Json]:
-        name = "tools" if self._record.get("tools") else "functions"
-        if isinstance(self._record.get(name), str):
-            self._losses.append("its tools, which were written as text")
-        elif self._record.get(name):
-            for tool in self._record.records(name):
-                if "function" in tool:
-                    yield tool
-                elif tool.word("type") in ("", "function", "custom"):
-                    schema = tool.get("parameters", tool.get("input_schema"))
-                    function = {"name": tool.text("name"), "description": tool.get("description")}
-                    yield {"type": "function", "function": function | {"parameters": schema}}
-                else:
-                    self._losses.append("the tools that its provider hosts")
+            losses.append("the tools that its provider hosts")
 
 
-def _tool_choice(record: Record) -> Any:
-    choice = record.record("tool_choice")
+def _tool_choice(given: Any) -> Any:
+    choice = fields_of(given)
     if "name" in choice:
         return {"type": "function", "function": {"name": choice["name"]}}
     if "function" in choice:
         return choice
-    kind = choice.word("type") if choice else record.word("tool_choice")
+    kind = word(choice.get("type") if choice else given)
     return "required" if kind == "any" else kind or None
 
 
-def _response_format(record: Record) -> Json | None:
-    wanted = (record.record("text") or record.record("output_config")).record("format")
+def _response_format(given: Json) -> Json | None:
+    text = given.get("text") if isinstance(given.get("text"), dict) else None
+    wanted = fields_of(fields_of(text or given.get("output_config")).get("format"))
     if "schema" in wanted:
         schema = {"name": wanted.get("name", "json_schema"), "schema": wanted["schema"]}
         return {"type": "json_schema", "json_schema": schema}

@@ -1,24 +1,39 @@
 """Reads a file's requests one at a time, and keeps count of all that it could not use."""
 
 import json
+import re
 import reprlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
+from probkv_vllm.tools.client import Json
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.logs.formats import COMPLETIONS, FORMATS, RESPONSES, recognise
+from probkv_vllm.tools.logs.gateways import entries, unwrapped
 from probkv_vllm.tools.logs.labels import label
+from probkv_vllm.tools.logs.records import Record, word
 from probkv_vllm.tools.logs.request import Request
-from probkv_vllm.tools.reading import Record, stream_records
+from probkv_vllm.tools.reading import read_records
 
-# Where batch files and gateways put a request, and its route.
-_BODIES = ("body", "params", "request", "request_body")
-_ROUTES = ("url", "path", "endpoint", "route")
-_GENERATING = ("/completions", "/responses", "/messages", "/invocations")
-_EMBEDDINGS = "Left out, as it is for embeddings"
+# Routes, and then the operations of LiteLLM, where "a" is for asynchronous, and of OpenTelemetry.
+_GENERATING = re.compile(
+    r".*/(completions|responses|messages|invocations)"
+    r"|a?(chat|(text_)?completion|responses|anthropic_messages|generate_content(_stream)?)"
+)
+# What LiteLLM and Langfuse log in place of a text, and what LiteLLM leaves where it cut one.
+_WITHHELD = (
+    "redacted-by-litellm", "default-message-value", "[REDACTED]",
+    "<fully masked due to failed mask function>", "<truncated due to size exceeding limit>",
+)  # fmt: skip
+_CUTS = ("(litellm_truncated", "...truncated by litellm")
+# A list or an object with a chat's turn in it, even if it has lost its end.
+_SERIALISED = re.compile(
+    r"""(?is)\s*(\[\s*)?\{(?=.*["'](content|parts|value)["']\s*:)"""
+    r""".*["'](role|from)["']\s*:\s*["'](system|user|human)["']"""
+)
 
 
 @dataclass
@@ -47,7 +62,8 @@ class Log:
         self._tally = Tally()
 
     def __iter__(self) -> Iterator[Request]:
-        for record in stream_records(self.path, bare_text="prompt"):
+        records = read_records(self.path, bare_text="prompt")
+        for record in chain.from_iterable(map(entries, records)):
             try:
                 yield from self._requests(record)
             except CommandError as error:
@@ -62,54 +78,61 @@ class Log:
         return [f"Requests read from {self.path.name}: {formats}.", *self._tally.notes()]
 
     def _requests(self, outer: Record) -> list[Request]:
-        record, route = _unwrapped(outer)
-        form, clashing = recognise(record)
-        if "embed" in route or (form is RESPONSES and not route and _is_for_embeddings(record)):
-            self._tally.add(_EMBEDDINGS, outer.where)
-        elif route and not route.endswith(_GENERATING):
+        fields, route = unwrapped(outer.fields)
+        form, clashing = recognise(fields)
+        if "embed" in route or (form is RESPONSES and not route and _is_for_embeddings(fields)):
+            return self._leave_out("it is for embeddings", outer.where)
+        if route and not _GENERATING.fullmatch(route):
             example = f"{outer.where}, for {reprlib.repr(route)}"
-            self._tally.add("Left out, as its route generates no text", example)
-        elif form is None:
+            return self._leave_out("its route generates no text", example)
+        if form is None:
             wanted = ", ".join(dict.fromkeys(next(iter(each.fields)) for each in FORMATS))
-            example = f"{outer.where} has {reprlib.repr(list(record))}, and needs one of {wanted}"
-            self._tally.add("Left out, as its format is unknown", example)
-        else:
-            if route.endswith("/completions") and "prompt" in form.fields:
-                form = COMPLETIONS
-            if not (requests := list(form.read(record))):
-                raise record.error("it asks nothing.")
-            self._formats[form.name] += len(requests)
-            if clashing:
-                used, unused = (
-                    ", ".join(map(json.dumps, each)) for each in (form.fields, clashing)
-                )
-                clash = f"Read by {used} as {form.name}, without the clashing {unused}"
-                self._tally.add(clash, outer.where)
-            for loss in dict.fromkeys(requests[0].losses):
-                self._tally.add(f"Read without {loss}", outer.where)
-            labels = tuple(label(name, (outer, record)) for name in self._by)
-            return [replace(request, labels=labels) for request in requests]
+            example = f"{outer.where} has {reprlib.repr(list(fields))}, and needs one of {wanted}"
+            return self._leave_out("its format is unknown", example)
+        if route.endswith("/completions") and "prompt" in form.fields:
+            form = COMPLETIONS
+        if not (requests := list(form.read(Record(fields, outer.where)))):
+            raise outer.error("it asks nothing.")
+        if fault := _fault(requests[0]):
+            return self._leave_out(fault, outer.where)
+        self._formats[form.name] += len(requests)
+        if clashing:
+            used, unused = (", ".join(map(json.dumps, each)) for each in (form.fields, clashing))
+            clash = f"Read by {used} as {form.name}, without the clashing {unused}"
+            self._tally.add(clash, outer.where)
+        for loss in dict.fromkeys([*requests[0].losses, *_cuts(requests[0])]):
+            self._tally.add(f"Read without {loss}", outer.where)
+        labels = tuple(label(name, outer.fields, fields) for name in self._by)
+        raw = route.endswith("text_completion")
+        return [replace(each, labels=labels, raw=each.raw or raw) for each in requests]
+
+    def _leave_out(self, reason: str, example: str) -> list[Request]:
+        self._tally.add(f"Left out, as {reason}", example)
         return []
 
 
-def _unwrapped(record: Record) -> tuple[Record, str]:
-    """The request itself, and its route if that is known. A web page's address is no route."""
-    given = next(filter(None, map(record.word, _ROUTES)), "")
-    route = given.partition("?")[0].rstrip("/")
-    for name in _BODIES:
-        body = record.get(name)
-        with suppress(ValueError, RecursionError):
-            body = json.loads(body) if isinstance(body, str) else body
-        if isinstance(body, dict):
-            inner, own_route = _unwrapped(Record(body, record.where))
-            if recognise(inner)[0] or not recognise(record)[0]:
-                return inner, own_route or route
-    return record, route if route.startswith("/v1/") else ""
-
-
-def _is_for_embeddings(record: Record) -> bool:
+def _is_for_embeddings(fields: Json) -> bool:
     """That API, too, has its text in `input`."""
-    given = record["input"]
+    given = fields["input"]
     is_batch = isinstance(given, list) and not any(isinstance(item, dict) for item in given)
-    has_options = bool(record.keys() & {"encoding_format", "dimensions"})
-    return is_batch or has_options or "embed" in record.word("model")
+    has_options = bool(fields.keys() & {"encoding_format", "dimensions"})
+    return is_batch or has_options or "embed" in word(fields.get("model"))
+
+
+def _fault(request: Request) -> str | None:
+    """Why an answer to it would say nothing about the traffic."""
+    texts = [message["content"].strip() for message in request.messages]
+    lost_its_question = request.messages[-1]["role"] == "user" and not texts[-1] and request.losses
+    if not any(texts) or lost_its_question:
+        return "it has no text"
+    if any(text in _WITHHELD for text in texts):
+        return "its text was redacted"
+    if len(texts) == 1 and _SERIALISED.match(texts[0]):
+        return "its text is a serialised request"
+    return None
+
+
+def _cuts(request: Request) -> Iterator[str]:
+    values = (value for each in (*request.messages, request.fields) for value in each.values())
+    if any(cut in text for text in map(str, values) for cut in _CUTS):
+        yield "the parts of long strings that LiteLLM cut"

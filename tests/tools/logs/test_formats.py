@@ -11,6 +11,27 @@ from probkv_vllm.tools.logs.log import Log
 HI = {"role": "user", "content": "Hi"}
 BRIEF = ["system: Be brief.", "user: Hi"]
 OWL = "Hay. What is the code for owl? The code for owl is"
+CHAT = [{"role": "system", "content": "Be brief."}, HI]
+PASTED = ['[{"name": "Ann", "role": "user"}]', '{"messages": ["Hi"]}', '{"input": 3}', "{{name}}"]
+WRAPPED = [
+    {"messages": "{}", "proxy_server_request": json.dumps({"messages": CHAT})},
+    {"call_type": "acompletion", "proxy_server_request": {"body": {"messages": CHAT}}},
+    {"messages": json.dumps(CHAT)},
+    {"messages": str(CHAT)},
+    {"prompt": json.dumps({"messages": CHAT})},
+    {"type": "GENERATION", "input": json.dumps(CHAT)},
+    {"type": "GENERATION", "input": CHAT, "modelParameters": {"max_tokens": "inf"}},
+    {"type": "GENERATION", "input": {"messages": CHAT}},
+    {"input": json.dumps({"messages": CHAT})},
+    {
+        "messages": [
+            {"role": m["role"], "parts": [{"type": "text", "content": m["content"]}]} for m in CHAT
+        ]
+    },
+    {"messages": [m | {"content": [{"type": "text", "value": m["content"]}]} for m in CHAT]},
+    {"attributes": {"gen_ai.input.messages": json.dumps(CHAT)}},
+    {"gen_ai.input.messages": CHAT},
+]
 FORMATS = [
     ("RULER", {"index": 0, "input": OWL, "outputs": ["4417"], "length": 900}, [f"user: {OWL}"]),
     (
@@ -69,6 +90,20 @@ FORMATS = [
         {"url": "/v1/completions", "body": {"model": "m", "prompt": ["One", "Two"]}},
         ["user: One", "user: Two"],
     ),
+    (
+        "Alpaca",
+        {"instruction": "Hi", "input": "", "system": "Be brief.", "history": [["One", "Two"]]},
+        ["system: Be brief.", "user: One", "assistant: Two", "user: Hi"],
+    ),
+    ("question", {"system_prompt": "Be brief.", "question": "Hi"}, BRIEF),
+    (
+        "ShareGPT",
+        {"conversations": [{"from": "human", "value": "Hi"}], "tools": "[]"},
+        ["user: Hi"],
+    ),
+    ("prompt", {"data": [{"text": "A row."}], "prompt": "Hi"}, ["user: Hi"]),
+    *(("prompt", {"prompt": data}, [f"user: {data}"]) for data in PASTED),
+    *(("OpenAI's chat", record, BRIEF) for record in WRAPPED),
 ]
 
 
@@ -85,6 +120,7 @@ SPELLINGS = {
     "bom": lambda record: "\ufeff" + f"{json.dumps(record)}\n" * 2,
     "crlf": lambda record: f"{json.dumps(record)}\r\n" * 2,
     "blank lines": lambda record: f"\n \n{json.dumps(record)}\n\n" * 2,
+    "page": lambda record: json.dumps({"data": [record] * 2, "meta": {"page": 1}}),
     "capitals": lambda record: f"{json.dumps(shouted(record))}\n" * 2,
     "array": lambda record: json.dumps([record] * 2, indent=2),
 }
@@ -122,6 +158,23 @@ def test_each_format_is_named_and_read_however_it_is_spelt(read, name, record, e
         ({"level": "info"}, "its format is unknown"),
         ({"messages": ["Hi"]}, "it is malformed"),
         ({"turns": []}, "it is malformed"),
+        ({"call_type": "aembedding", "messages": [HI]}, "it is for embeddings"),
+        ({"type": "EMBEDDING", "input": "Hi"}, "it is for embeddings"),
+        ({"type": "GENERATION", "model": "m-embed", "input": CHAT}, "it is for embeddings"),
+        ({"call_type": "aimage_generation", "messages": [HI]}, "its route generates no"),
+        ({"type": "SPAN", "input": CHAT}, "its route generates no"),
+        ({"attributes": {"gen_ai.operation.name": "execute_tool"}}, "its route generates no"),
+        ({"attributes": {"gen_ai.operation.name": "chat"}}, "it has no text"),
+        ({"messages": "{}", "proxy_server_request": "{}"}, "it has no text"),
+        ({"gen_ai.system_instructions": "Be.", "gen_ai.input.messages": '[{"ro'}, "it has no text"),
+        ({"system": "Be brief.", "messages": ""}, "it has no text"),
+        ({"type": "GENERATION", "input": None}, "it has no text"),
+        ({"messages": [CHAT[0], {"role": "user", "body": "Hi"}]}, "it has no text"),
+        ({"messages": [CHAT[0], HI | {"content": [{"type": "image"}]}]}, "it has no text"),
+        ({"messages": [HI | {"content": "redacted-by-litellm"}]}, "its text was redacted"),
+        ({"type": "GENERATION", "input": "redacted-by-litellm"}, "its text was redacted"),
+        ({"type": "GENERATION", "input": json.dumps(CHAT)[:-9]}, "its text is a serialised"),
+        ({"messages": [HI | {"content": json.dumps(CHAT)}]}, "its text is a serialised"),
     ],
 )
 def test_what_is_left_out_is_counted_with_its_reason_and_line(read, odd, why):
@@ -134,9 +187,26 @@ def test_what_is_left_out_is_counted_with_its_reason_and_line(read, odd, why):
 NAMES = """
     messages system conversations question context input instructions outputs prompt model turns
     instruction text body url tools tool_choice thinking role from value content type name
-    tool_calls
+    tool_calls data attributes gen_ai.input.messages parts history call_type model_parameters
+    metadata extra_body
 """.split()  # noqa: SIM905
-LEAVES = st.sampled_from([None, 0, 7, True, "", "user", "assistant", "tool_use", "thinking", [HI]])
+LEAVES = st.sampled_from(
+    [
+        None,
+        0,
+        7,
+        True,
+        "",
+        "user",
+        "assistant",
+        "tool_use",
+        "thinking",
+        [HI],
+        "generation",
+        "{}",
+        "function_call",
+    ]
+)
 OBJECTS = st.deferred(lambda: st.dictionaries(st.sampled_from(NAMES), VALUES, max_size=4))
 VALUES = LEAVES | st.lists(LEAVES | OBJECTS, max_size=2) | OBJECTS
 
@@ -147,7 +217,8 @@ def test_any_record_is_read_or_counted(tmp_path_factory, record):
     path.write_text(json.dumps(["Hi", record]))
     log = Log(path)
     _, *requests = log
-    assert bool(requests) != any(note.startswith("Left out") for note in log.notes)
+    is_counted = any(note.startswith("Left out") for note in log.notes)
+    assert bool(requests) != is_counted or "data" in record  # A page may have both, or neither.
     assert all(isinstance(each["content"], str) for one in requests for each in one.messages)
 
 
@@ -231,3 +302,167 @@ def test_thinking_and_the_choice_of_tool_carry_over(read):
     requests, _ = read(AGENTS["/v1/messages"] | anthropic, AGENTS["/v1/responses"] | responses)
     settings = [(each.fields["reasoning_effort"], each.fields["tool_choice"]) for each in requests]
     assert settings == [("none", "required"), ("low", named)]
+
+
+@pytest.mark.parametrize(
+    ("extra", "lost"),
+    [
+        ({"presence_penalty": 0.5}, "its presence_penalty"),
+        ({"model_parameters": {"logit_bias": {"7": -100}}}, "its logit_bias"),
+        ({"extra_body": {"guided_choice": ["a"]}}, "its guided_choice"),
+        ({"modelParameters": {"extra_body": "{'min_tokens': 9}"}}, "its min_tokens"),
+        ({"skip_special_tokens": False}, "its skip_special_tokens"),
+        ({"history": ["Earlier"]}, "its history"),
+        ({"tools": "Use search."}, "its tools, which were written as text"),
+        ({"system": [{"type": "compaction"}]}, 'its parts of type "compaction"'),
+        ({"system": "A... (litellm_truncated skipped 9 chars) ...Z"}, "the parts of long strings"),
+    ],
+)
+def test_what_would_change_the_answer_and_is_not_sent_is_counted(read, extra, lost):
+    requests, notes = read({"messages": [HI]} | extra)
+    assert turns(requests)[-1] == "user: Hi"
+    assert f"Read without {lost}" in notes
+
+
+def test_settings_that_change_nothing_are_not_counted(read):
+    idle = {"presence_penalty": 0.0, "frequency_penalty": "0", "repetition_penalty": 1.0}
+    idle |= {"logit_bias": {}, "echo": False, "history": [], "temperature": 0.7, "suffix": None}
+    assert read({"messages": [HI]} | idle)[1] == "Requests read from log: 1 as OpenAI's chat."
+
+
+def test_a_chat_that_a_judge_is_shown_stays_its_text(read):
+    requests, _ = read({"messages": [CHAT[0], HI | {"content": json.dumps(CHAT)}]})
+    assert requests[0].messages[1]["content"] == json.dumps(CHAT)
+
+
+def test_a_completion_that_litellm_logged_as_a_chat_gets_no_template(read):
+    (request,), _ = read({"call_type": "atext_completion", "messages": "Once"})
+    assert (turns([request]), request.raw) == (["user: Once"], True)
+
+
+def otlp(value):
+    if isinstance(value, dict):
+        return {"kvlistValue": {"values": pairs(value)}}
+    if isinstance(value, list):
+        return {"arrayValue": {"values": list(map(otlp, value))}}
+    return {"intValue" if isinstance(value, int) else "stringValue": str(value)}
+
+
+def pairs(attributes):
+    return [{"key": name, "value": otlp(value)} for name, value in attributes.items()]
+
+
+def batch(attributes):
+    scopes = [
+        {"scope": {"name": "app"}, "spans": [{"name": "chat", "attributes": pairs(attributes)}]}
+    ]
+    resource = {"attributes": pairs({"team": "red"})}
+    return {"resourceSpans": [{"resource": resource, "scopeSpans": scopes}]}
+
+
+FUNCTION = TOOL | {"parameters": SCHEMA}
+TOOLS = [{"type": "function", "function": FUNCTION}]
+MADE = {"name": "weather", "arguments": CALL["input"]}
+ASKED = {"name": "weather", "arguments": json.dumps(CALL["input"])}
+AGENT = [
+    *CHAT,
+    {"role": "assistant", "tool_calls": [{"id": "", "type": "function", "function": ASKED}]},
+    {"role": "tool", "content": '{"sky": "rain"}'},
+]
+SETTINGS = {"max_tokens": 20, "stop": ["."]}
+SPAN = {
+    "gen_ai.operation.name": "chat",
+    "gen_ai.request.max_tokens": 20,
+    "gen_ai.request.stop_sequences": ["."],
+    "gen_ai.system_instructions": [{"type": "text", "content": "Be brief."}],
+    "gen_ai.tool.definitions": [FUNCTION | {"type": "function"}],
+    "gen_ai.input.messages": [
+        {"role": "user", "parts": [{"type": "text", "content": "Hi"}]},
+        {"role": "assistant", "parts": [MADE | {"type": "tool_call"}]},
+        {"role": "tool", "parts": [{"type": "tool_call_response", "response": {"sky": "rain"}}]},
+    ],
+}
+TEXTUAL = {name: json.dumps(x) if isinstance(x, list) else x for name, x in SPAN.items()}
+TEAM = {"metadata": {"team": "red"}}
+GATEWAYS = {
+    "LiteLLM's payload": TEAM
+    | {
+        "call_type": "acompletion",
+        "messages": AGENT,
+        "model_parameters": SETTINGS | {"tools": TOOLS},
+    },
+    "LiteLLM's spend log": {
+        "call_type": "acompletion",
+        "metadata": json.dumps(TEAM["metadata"]),
+        "messages": "{}",
+        "proxy_server_request": json.dumps({"messages": AGENT, "tools": TOOLS} | SETTINGS),
+    },
+    "LiteLLM to Langfuse": TEAM
+    | {
+        "type": "GENERATION",
+        "input": json.dumps({"messages": AGENT, "tools": TOOLS}),
+        "modelParameters": {name: str(value) for name, value in SETTINGS.items()},
+    },
+    "LangChain to Langfuse": TEAM
+    | {
+        "type": "GENERATION",
+        "input": [*AGENT, {"role": "tool", "content": TOOLS[0]}],
+        "model_parameters": json.dumps(SETTINGS),
+    },
+    "a span": {"attributes": TEXTUAL, "resource": {"attributes": {"team": "red"}}},
+    "OTLP": batch(SPAN),
+    "OTLP with strings": batch(TEXTUAL),
+    "LLaMA-Factory's ShareGPT": TEAM
+    | SETTINGS
+    | {
+        "system": "Be brief.",
+        "tools": json.dumps([FUNCTION]),
+        "conversations": [
+            {"from": "human", "value": "Hi"},
+            {"from": "function_call", "value": json.dumps(MADE)},
+            {"from": "observation", "value": '{"sky": "rain"}'},
+            {"from": "gpt", "value": "It rains."},
+        ],
+    },
+    "LLaMA-Factory's parts": TEAM
+    | SETTINGS
+    | {
+        "tools": json.dumps(TOOLS),
+        "messages": [
+            *CHAT,
+            {"role": "assistant", "content": [{"type": "tool_call", "value": json.dumps(MADE)}]},
+            {"role": "tool", "content": [{"type": "text", "value": '{"sky": "rain"}'}]},
+        ],
+    },
+}
+
+
+@pytest.mark.parametrize("gateway", GATEWAYS)
+@pytest.mark.parametrize("spelling", [name for name in SPELLINGS if name != "capitals"])
+def test_an_agent_s_chat_is_the_same_from_each_gateway(tmp_path, gateway, spelling):
+    (tmp_path / "log").write_bytes(SPELLINGS[spelling](GATEWAYS[gateway]).encode())
+    request, _ = log = Log(tmp_path / "log", by=["team"])
+    assert turns([request]) == [*BRIEF, "assistant: ", 'tool: {"sky": "rain"}']
+    assert request.messages[2]["tool_calls"] == AGENT[2]["tool_calls"]
+    assert request.fields == {"tools": TOOLS, "stop": ["."]}
+    assert (request.max_tokens, request.labels, log.notes[1:]) == (20, ("red",), [])
+
+
+def test_the_server_takes_each_gateway_s_chat_as_the_same_prompt(read, server):
+    requests, _ = read(*GATEWAYS.values())
+    encode = Client(server.url).encode_chat
+    assert len({tuple(encode(each.messages, each.fields["tools"])) for each in requests}) == 1
+
+
+def test_a_span_s_thoughts_are_kept_and_its_media_counted(read):
+    thought = {"role": "assistant", "parts": [{"type": "reasoning", "content": "Hm."}]}
+    parts = [
+        {"type": "blob", "content": "AA=="},
+        {"type": "uri"},
+        {"type": "text", "content": "Hi"},
+    ]
+    (request,), notes = read(
+        batch({"gen_ai.input.messages": [thought, {"role": "user", "parts": parts}]})
+    )
+    assert request.messages == [{"role": "assistant", "content": "", "reasoning": "Hm."}, HI]
+    assert "images, audio or files: 1. The first: log, line 1, resourcespans[0]" in notes

@@ -55,7 +55,7 @@ class Results(BaseModel):
     @classmethod
     def read(cls, path: Path) -> "Results":
         try:
-            return cls.model_validate(read_records(path)[0])
+            return cls.model_validate(next(read_records(path)).fields)
         except ValidationError as error:
             problem = error.errors()[0]
             where = ".".join(map(str, problem["loc"]))

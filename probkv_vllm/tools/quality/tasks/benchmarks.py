@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from probkv_vllm.tools.logs.formats import RULER_ENDING, ruler
+from probkv_vllm.tools.logs.records import Record, Text, Texts, Word
 from probkv_vllm.tools.quality.scoring import Metric
 from probkv_vllm.tools.quality.tasks.base import Question
 from probkv_vllm.tools.quality.tasks.files import Documents, short_answer
 from probkv_vllm.tools.quality.tasks.squad import labelled
-from probkv_vllm.tools.reading import Record, stream_records
+from probkv_vllm.tools.reading import read_records
 
 # The tokens that LongBench allows. Its other sets are scored by ROUGE, by class or after jieba.
 _LONGBENCH = {
@@ -40,7 +41,7 @@ class LongBench(Documents):
     answer_tokens: int | None = None
 
     def read(self) -> Iterator[Question]:
-        for record in stream_records(self.path):
+        for record in read_records(self.path):
             if requests := labelled(record):
                 yield from (short_answer(r.context, r.question, r.expected) for r in requests)
             else:
@@ -62,25 +63,25 @@ class RulerFile(Documents):
         return f"{folder}/{self.path.name}" if self.path.stem in _SUBSETS else self.path.name
 
     def read(self) -> Iterator[Question]:
-        for record in stream_records(self.path):
-            (request,) = ruler(record)
+        for record in read_records(self.path):
+            (request,) = record.read(ruler)
             if not request.expected:
                 raise record.error('"outputs" is empty.')
-            ending = record["input"][-RULER_ENDING:]
+            ending = record.fields["input"][-RULER_ENDING:]
             metric, tokens = next((_RULER[each] for each in _RULER if each in ending), _NEEDLE)
             question = Question(request.context, request.question, request.expected)
             yield replace(question, raw=True, metric=metric, answer_tokens=tokens)
 
 
 def _longbench_question(record: Record) -> Question:
-    dataset = record.word("dataset").removesuffix("_e") or "hotpotqa"
+    dataset = record.read(Word, "dataset").removesuffix("_e") or "hotpotqa"
     if dataset not in _LONGBENCH:
         raise record.error(
             f"token F1 suits {', '.join(_LONGBENCH)}; this record is from {dataset}. "
             "Give the file to the task prompts."
         )
-    context, asked = record.text("context"), record.text("input")
-    if not (answers := record.texts("answers")):
+    context, asked = record.read(Text, "context"), record.read(Text, "input")
+    if not (answers := record.read(Texts, "answers")):
         raise record.error('"answers" is empty.')
     question = replace(short_answer(context, asked, answers), answer_tokens=_LONGBENCH[dataset])
     if dataset == "triviaqa":

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from probkv_vllm.tools.logs.formats import HOTPOT, L_EVAL, recognise
+from probkv_vllm.tools.logs.records import Record, Text, Texts, fields_of
 from probkv_vllm.tools.logs.request import Request
-from probkv_vllm.tools.reading import Record, stream_records
+from probkv_vllm.tools.reading import read_records
 
 
 @dataclass
@@ -24,31 +25,32 @@ class Article:
             self.paragraphs.append(paragraph.strip())
         for record in questions:
             if answers := _answers(record):
-                self.questions.append((record.text("question"), answers))
+                self.questions.append((record.read(Text, "question"), answers))
 
 
 def read_articles(path: Path) -> list[Article]:
     articles: dict[object, Article] = {}
     for index, record in enumerate(_entries(path)):
+        fields = record.fields
         if requests := labelled(record):
             asked = [(request.question, [*request.expected]) for request in requests]
             articles[index] = Article([requests[0].context.strip()], asked)
-        elif "text" in record and not record.keys() & {"context", "paragraphs"}:
-            articles[index] = Article([text.strip() for text in record.texts("text")])
-        elif "context" in record:
-            key = record.text("title" if record.get("title") else "context")
-            questions = record.records("qas") if "qas" in record else [record]
-            articles.setdefault(key, Article()).add(record.text("context"), questions)
+        elif "text" in fields and not fields.keys() & {"context", "paragraphs"}:
+            articles[index] = Article([text.strip() for text in record.read(Texts, "text")])
+        elif "context" in fields:
+            key = record.read(Text, "title" if fields.get("title") else "context")
+            questions = record.rows("qas") if "qas" in fields else [record]
+            articles.setdefault(key, Article()).add(record.read(Text, "context"), questions)
         else:
             articles[index] = Article()
-            for paragraph in record.records("paragraphs"):
-                articles[index].add(paragraph.text("context"), paragraph.records("qas"))
+            for paragraph in record.rows("paragraphs"):
+                articles[index].add(paragraph.read(Text, "context"), paragraph.rows("qas"))
     return list(articles.values())
 
 
 def labelled(record: Record) -> list[Request]:
     """The questions of a record of HotpotQA or L-Eval, and none of any other."""
-    form, _ = recognise(record)
+    form, _ = recognise(record.fields)
     requests = list(form.read(record)) if form and form in (HOTPOT, L_EVAL) else []
     if not all(request.expected for request in requests):
         raise record.error("a question has no answer. Give the file to the task prompts.")
@@ -56,14 +58,17 @@ def labelled(record: Record) -> list[Request]:
 
 
 def _entries(path: Path) -> Iterator[Record]:
-    for record in stream_records(path):
-        yield from record.records("data") if "data" in record else [record]
+    for record in read_records(path):
+        yield from record.rows("data") if "data" in record.fields else [record]
 
 
 def _answers(question: Record) -> list[str]:
-    answers = question.get("answers")
-    if isinstance(answers, dict):
-        return question.record("answers").texts("text")
-    if isinstance(answers, list) and answers and isinstance(answers[0], dict):
-        return [text for answer in question.records("answers") for text in answer.texts("text")]
-    return question.texts("answers")
+    """Objects with a text each, one object with all, or bare texts."""
+    if "answers" not in question.fields:
+        raise question.error('there is no "answers".')
+    given = question.fields["answers"]
+    if isinstance(given, list) and given and isinstance(given[0], dict):
+        return [text for answer in question.rows("answers") for text in answer.read(Texts, "text")]
+    if isinstance(given, dict):
+        return Record(fields_of(given), question.where).read(Texts, "text")
+    return question.read(Texts, "answers")
