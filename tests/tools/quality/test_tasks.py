@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from probkv_vllm.tools.client import Client, Refusal
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.quality.scoring import GRADERS, recall, token_f1
 from probkv_vllm.tools.quality.tasks import RULER, parse_tasks
@@ -19,9 +20,22 @@ class Words:
         return [0] * special_tokens + [len(word) for word in text.split()]
 
 
-def samples(spec, count=100, seed=0):
+class Limited(Words):
+    """Refuses a long text, as a server does."""
+
+    def __init__(self, limit):
+        self.limit, self.sent = limit, 0
+
+    def encode(self, text, special_tokens=False):
+        self.sent += len(text)
+        if len(tokens := super().encode(text, special_tokens)) > self.limit:
+            raise Refusal("too long")
+        return tokens
+
+
+def samples(spec, count=100, seed=0, tokenizer=None):
     (task,) = parse_tasks([spec]).values()
-    return list(islice(task.samples(Words(), seed), count))
+    return list(islice(task.samples(tokenizer or Words(), seed), count))
 
 
 def saved(tmp_path, *records):
@@ -324,3 +338,43 @@ def test_perplexity_can_score_only_the_end_of_a_stretch(tmp_path):
     assert (passage.prompt, passage.continuation) == ([0, 1, 2, 3, 4], [5])
     with pytest.raises(CommandError, match="length from 7; got 6"):
         samples(f"perplexity:{tmp_path}/book.txt,length=6,scored=5")
+
+
+@pytest.mark.parametrize("kind", ["perplexity", "facts"])
+def test_a_corpus_that_the_server_takes_whole_is_not_cut_into_parts(tmp_path, kind):
+    (tmp_path / "book.txt").write_text(numbered(0, 1000))
+    drawn = samples(f"{kind}:{tmp_path}/book.txt,length=61", tokenizer=Limited(3000))
+    assert sorted(sample.document for sample in drawn) == list(range(len(drawn)))
+    assert len(drawn) == {"perplexity": 50, "facts": 49}[kind]
+
+
+@pytest.mark.parametrize("limit", [150, 2999])
+def test_a_longer_corpus_is_sampled_all_over_and_nowhere_twice(tmp_path, limit):
+    (tmp_path / "book.txt").write_text(numbered(0, 1000))
+    drawn = samples(f"facts:{tmp_path}/book.txt,length=60", tokenizer=Limited(limit))
+    numbers = [sentence_numbers(sample.items[0].context) for sample in drawn]
+    assert len({sample.document for sample in drawn}) == len(drawn) > 30
+    assert {each[0] // 250 for each in numbers[:15]} == {0, 1, 2, 3}
+    assert set(Counter(number for each in numbers for number in each).values()) == {1}
+
+
+def test_a_few_samples_tokenise_little_of_a_large_corpus(tmp_path):
+    (tmp_path / "book.txt").write_text("A short sentence. " * 500_000)
+    server = Limited(131_072)
+    assert len(samples(f"perplexity:{tmp_path}/book.txt", 5, tokenizer=server)) == 5
+    assert server.sent < 2_000_000
+
+
+def test_a_document_too_long_to_tokenise_is_left_out_by_length(tmp_path):
+    path = saved(tmp_path, "short", "long " * 500)
+    (sample,) = samples(f"prompts:{path},length=50", tokenizer=Limited(100))
+    assert sample.items[0].context == "short"
+
+
+@pytest.mark.parametrize("kind", ["perplexity", "facts"])
+def test_web_pages_may_have_more_tokens_than_the_server_takes_at_once(tmp_path, server, kind):
+    pages = [{"text": numbered(30 * n, 30), "url": "https://example.org"} for n in range(300)]
+    client = Client(server.url)
+    with pytest.raises(Refusal, match="131072"):
+        client.encode("\n\n".join(page["text"] for page in pages))
+    assert len(samples(f"{kind}:{saved(tmp_path, *pages)},length=400", 3, tokenizer=client)) == 3

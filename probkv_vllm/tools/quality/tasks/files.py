@@ -9,6 +9,7 @@ from pathlib import Path
 from random import Random
 from typing import TypeVar
 
+from probkv_vllm.tools.client import Refusal
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.logs import sampling
 from probkv_vllm.tools.logs.log import Log
@@ -80,7 +81,8 @@ class Documents(FromFile):
         while waiting:
             turn, waiting = waiting, []
             for document, questions in turn:
-                if self.length and len(tokenizer.encode(_context_of(questions[0]))) > self.length:
+                context = _context_of(questions[0])
+                if self.length and len(tokens_of(context, tokenizer)) > self.length:
                     continue
                 yield Sample(document, questions[: self.questions])
                 if rest := questions[self.questions :]:
@@ -154,6 +156,16 @@ class Prompts(Documents):
             drawn = sampling.sample(self._log, _HELD_REQUESTS, seed=0)
             return (_question(each.request) for each in drawn)
         return map(_question, self._log)
+
+
+def tokens_of(text: str, tokenizer: Tokenizer) -> list[int]:
+    """In halves, if the server refuses so many at once."""
+    try:
+        return tokenizer.encode(text)
+    except Refusal:
+        if not (half := len(text) // 2):
+            raise
+    return tokens_of(text[:half], tokenizer) + tokens_of(text[half:], tokenizer)
 
 
 def short_answer(context: str, question: str, answers: Sequence[str]) -> Question:

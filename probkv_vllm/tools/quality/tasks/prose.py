@@ -1,20 +1,27 @@
 """Tasks on stretches of natural text, from a plain file or from JSON's articles joined."""
 
 import re
+from abc import abstractmethod
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import cycle, islice
 from random import Random
 
+from probkv_vllm.planning.geometry import ceil_div
+from probkv_vllm.tools.client import Refusal
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.quality.scoring import Metric
 from probkv_vllm.tools.quality.tasks.base import Passage, Question, Sample, Tokenizer
-from probkv_vllm.tools.quality.tasks.files import INSTRUCTION, FromFile
+from probkv_vllm.tools.quality.tasks.files import INSTRUCTION, FromFile, tokens_of
 from probkv_vllm.tools.quality.tasks.filler import most_padding, planted, sentences
 from probkv_vllm.tools.quality.tasks.squad import read_articles
 from probkv_vllm.tools.reading import read_text
 from probkv_vllm.tools.vocabulary import ADJECTIVES, NOUNS
+
+# For each token of a stretch, a part of a long text has so many characters: enough in any script.
+_PART_CHARACTERS = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +42,22 @@ class Prose(FromFile):
         if not self.text:
             raise CommandError(f"{self.path} has no text.")
 
+    @abstractmethod
+    def stretches(self, text: str, start: int, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
+        """Those of the part that begins at the character `start`, numbered from that."""
+
+    def samples(self, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
+        """A text that is too long for the server is cut into parts, which take turns."""
+        size = len(self.text) if _fits(self.text, tokenizer) else _PART_CHARACTERS * self.length
+        starts = [size * index for index in _shuffled(ceil_div(len(self.text), size), seed)]
+        parts = deque(
+            self.stretches(self.text[at : at + size], at, tokenizer, seed) for at in starts
+        )
+        while parts:
+            if sample := next(part := parts.popleft(), None):
+                yield sample
+                parts.append(part)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Perplexity(Prose):
@@ -51,14 +74,14 @@ class Perplexity(Prose):
         if self.length < (least := (self.scored or 2) + 2):
             raise CommandError(f"perplexity needs a length from {least}; got {self.length}.")
 
-    def samples(self, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
+    def stretches(self, text: str, start: int, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
         # Every stretch begins as the model expects a text to, such as with its BOS token.
         opening = tokenizer.encode("", special_tokens=True)
-        tokens, size = tokenizer.encode(self.text), max(self.length - len(opening), 1)
+        tokens, size = tokens_of(text, tokenizer), max(self.length - len(opening), 1)
         for index in _shuffled(len(tokens) // size, seed):
             stretch = opening + tokens[index * size : (index + 1) * size]
             cut = len(stretch) - self.scored if self.scored else len(stretch) // 2
-            yield Sample(index, [Passage(stretch[:cut], stretch[cut:])])
+            yield Sample(start + index, [Passage(stretch[:cut], stretch[cut:])])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,13 +99,13 @@ class Facts(Prose):
         if self.questions > len(NOUNS):
             raise CommandError(f"facts takes at most {len(NOUNS)} questions; got {self.questions}.")
 
-    def samples(self, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
-        pieces = sentences(f"{self.text}\n\n")
-        count = len(tokenizer.encode(self.text)) // self.length
+    def stretches(self, text: str, start: int, tokenizer: Tokenizer, seed: int) -> Iterator[Sample]:
+        pieces = sentences(f"{text}\n\n")
+        count = len(tokens_of(text, tokenizer)) // self.length
         for index in _shuffled(count, seed):
-            first = index * len(pieces) // count
-            questions = self._ask(pieces[first:] + pieces[:first], tokenizer, f"{seed} {index}")
-            yield Sample(index, questions)
+            first, number = index * len(pieces) // count, start + index
+            questions = self._ask(pieces[first:] + pieces[:first], tokenizer, f"{seed} {number}")
+            yield Sample(number, questions)
 
     def _ask(self, prose: Sequence[str], tokenizer: Tokenizer, seed: str) -> list[Question]:
         random = Random(f"codes {seed}")
@@ -103,6 +126,17 @@ class Facts(Prose):
             Question(text, f"Question: What is the {name}?", [code], f"The {name} is")
             for name, code in codes.items()
         ]
+
+
+def _fits(text: str, tokenizer: Tokenizer) -> bool:
+    """The server does not tell its limit. Ever longer openings find it without sending all."""
+    bits = len(text).bit_length()
+    try:
+        for power in range(min(bits, 20), bits + 1):
+            tokenizer.encode(text[: 2**power])
+    except Refusal:
+        return False
+    return True
 
 
 def _shuffled(count: int, seed: int) -> list[int]:
