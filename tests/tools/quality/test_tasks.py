@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from probkv_vllm.cli import main
 from probkv_vllm.tools.client import Client, Refusal
 from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.quality.scoring import GRADERS, recall, token_f1
@@ -377,4 +378,6 @@ def test_web_pages_may_have_more_tokens_than_the_server_takes_at_once(tmp_path, 
     client = Client(server.url)
     with pytest.raises(Refusal, match="131072"):
         client.encode("\n\n".join(page["text"] for page in pages))
-    assert len(samples(f"{kind}:{saved(tmp_path, *pages)},length=400", 3, tokenizer=client)) == 3
+    command = ["eval", "--url", server.url, "--output", str(tmp_path / "run"), "--samples", "2"]
+    command += ["--tasks", f"{kind}:{saved(tmp_path, *pages)},length=400", "--ratios", "0.5"]
+    assert main([*command, "--methods", "balanced"]) == 0
