@@ -13,7 +13,7 @@ from typing import Any
 import ijson
 
 from probkv_vllm.tools.errors import CommandError
-from probkv_vllm.tools.logs.records import Record, lowered
+from probkv_vllm.tools.records import Record, lowered
 
 _CHUNK = 1 << 20
 # An object with so many in its `data` is a page of records, and may be too long to hold.

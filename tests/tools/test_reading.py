@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from probkv_vllm.tools.errors import CommandError
-from probkv_vllm.tools.logs.records import Text
 from probkv_vllm.tools.reading import read_records, read_text
+from probkv_vllm.tools.records import Text
 
 RECORDS = [{"prompt": "Caf\u00e9\u2028one"}, {"prompt": "two"}]
 SCALARS = [None, False, -1.5e-30, 1.0, 2**64, '"\\\n🙂' * 9, "\\", "\\ud83d", '": NaN, \ufeff']

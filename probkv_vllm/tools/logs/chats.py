@@ -6,8 +6,8 @@ from typing import Any
 from probkv_vllm.options import FIELD
 from probkv_vllm.tools.client import Json
 from probkv_vllm.tools.logs.messages import MEDIA, Parts, Transcript, Turn
-from probkv_vllm.tools.logs.records import Record, Text, decoded, fields_of, present, word
 from probkv_vllm.tools.logs.request import Request
+from probkv_vllm.tools.records import Record, Text, decoded, fields_of, present, word
 
 _SHAPING = (
     "add_generation_prompt", "add_special_tokens", "cache_salt", "chat_template_kwargs",

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from probkv_vllm.tools.client import Json
 from probkv_vllm.tools.logs.chats import read_chat
-from probkv_vllm.tools.logs.records import Record, Text, Texts, Word, fields_of
 from probkv_vllm.tools.logs.request import Request
+from probkv_vllm.tools.records import Record, Text, Texts, Word, fields_of
 
 # RULER's question lies among the last so many characters of its prompt.
 RULER_ENDING = 1000

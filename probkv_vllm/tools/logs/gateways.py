@@ -6,7 +6,7 @@ from typing import Any
 
 from probkv_vllm.tools.client import Json
 from probkv_vllm.tools.logs.formats import PROMPT, RESPONSES, recognise
-from probkv_vllm.tools.logs.records import Record, decoded, fields_of, present, word
+from probkv_vllm.tools.records import Record, decoded, fields_of, present, word
 
 _PAGES = ("data", "resourcespans", "scopespans", "spans", "resourcelogs", "scopelogs", "logrecords")
 _BODIES = ("body", "params", "request", "request_body", "proxy_server_request")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from probkv_vllm.tools.client import Json
-from probkv_vllm.tools.logs.records import fields_of, word
+from probkv_vllm.tools.records import fields_of, word
 
 
 def label(name: str, *layers: Json) -> str:

@@ -14,9 +14,9 @@ from probkv_vllm.tools.errors import CommandError
 from probkv_vllm.tools.logs.formats import COMPLETIONS, FORMATS, RESPONSES, recognise
 from probkv_vllm.tools.logs.gateways import entries, unwrapped
 from probkv_vllm.tools.logs.labels import label
-from probkv_vllm.tools.logs.records import Record, word
 from probkv_vllm.tools.logs.request import Request
 from probkv_vllm.tools.reading import read_records
+from probkv_vllm.tools.records import Record, word
 
 # Routes, and then the operations of LiteLLM, where "a" is for asynchronous, and of OpenTelemetry.
 _GENERATING = re.compile(

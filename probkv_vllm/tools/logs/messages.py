@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, model_validator
 
 from probkv_vllm.tools.client import Json
-from probkv_vllm.tools.logs.records import Fields, Text, Word, decoded, fields_of, present, word
+from probkv_vllm.tools.records import Fields, Text, Word, decoded, fields_of, present, word
 
 MEDIA = "its images, audio or files"
 

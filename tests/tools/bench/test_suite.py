@@ -137,7 +137,7 @@ def test_a_cap_is_checked_at_the_answers_end(point, missed):
         ("--methods balanced,ratio=0.5", "leave out ratio"),
         ("--servers probkv turboquant", "turboquant_4bit_nc cache needs a GPU"),
         ("--methods balancd", "balanced"),
-        ("--combine other.json", "no result of this probkv bench suite (format"),
+        ("--combine other.json", "\"format\" must be 'probkv-bench-suite'"),
     ],
 )
 def test_a_mistake_is_named(suite, tmp_path, capsys, monkeypatch, words, message):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from probkv_vllm.tools.bench.hardware import Hardware
 from probkv_vllm.tools.bench.servers import CACHE_TYPES, STOCK
@@ -53,20 +53,9 @@ class Results(BaseModel):
     measurements: list[Measurement]
 
     @classmethod
-    def read(cls, path: Path) -> "Results":
-        try:
-            return cls.model_validate(next(read_records(path)).fields)
-        except ValidationError as error:
-            problem = error.errors()[0]
-            where = ".".join(map(str, problem["loc"]))
-            raise CommandError(
-                f"{path} is no result of this probkv bench suite ({where}: {problem['msg']})."
-            ) from None
-
-    @classmethod
     def combine(cls, paths: Sequence[Path]) -> "Results":
         """Where two files have the same part and side, the later one counts."""
-        first, *others = runs = [cls.read(path) for path in paths]
+        first, *others = runs = [next(read_records(path)).read(cls) for path in paths]
         notes = list(dict.fromkeys(note for run in runs for note in run.notes))
         for path, other in zip(paths[1:], others, strict=True):
             for name, value in other.setup.shared().items():

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from probkv_vllm.tools.logs.formats import RULER_ENDING, ruler
-from probkv_vllm.tools.logs.records import Record, Text, Texts, Word
 from probkv_vllm.tools.quality.scoring import Metric
 from probkv_vllm.tools.quality.tasks.base import Question
 from probkv_vllm.tools.quality.tasks.files import Documents, short_answer
 from probkv_vllm.tools.quality.tasks.squad import labelled
 from probkv_vllm.tools.reading import read_records
+from probkv_vllm.tools.records import Record, Text, Texts, Word
 
 # The tokens that LongBench allows. Its other sets are scored by ROUGE, by class or after jieba.
 _LONGBENCH = {

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from probkv_vllm.tools.logs.formats import HOTPOT, L_EVAL, recognise
-from probkv_vllm.tools.logs.records import Record, Text, Texts, fields_of
 from probkv_vllm.tools.logs.request import Request
 from probkv_vllm.tools.reading import read_records
+from probkv_vllm.tools.records import Record, Text, Texts, fields_of
 
 
 @dataclass
