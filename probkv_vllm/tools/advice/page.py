@@ -96,7 +96,8 @@ def _shown(answer: Answer) -> str:
 
 def _plot(advice: Advice) -> bytes:
     """A panel for each kind, in which a setting always has the same colour."""
-    figure, panels = figures.panels([kind.name for kind in advice.kinds], most_columns=2)
+    names = [kind.name for kind in advice.kinds]
+    figure, panels = figures.panels(names, most_columns=2, sharex=True, sharey=True)
     for axes, kind in zip(panels, advice.kinds, strict=True):
         top = kind.rerun.same.value
         axes.axhline(top, color="black", linestyle=":", label="a rerun of plain")
@@ -107,11 +108,12 @@ def _plot(advice: Advice) -> bytes:
             style.update(linestyle="", markersize=7, elinewidth=1)
             axes.errorbar(saved.value, same.value, _reach(same), _reach(saved), **style)
         axes.set(xlabel="memory saved", ylabel="answers the same")
-        axes.set_xlim(min(axes.get_xlim()[0], 0), max(axes.get_xlim()[1], 0.2))
-        axes.set_ylim(max(axes.get_ylim()[0], -0.02), 1.02)
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.tick_params(labelbottom=True, labelleft=True)
         axes.grid(alpha=0.2)
+    axes.set_xlim(min(axes.get_xlim()[0], 0), max(axes.get_xlim()[1], 0.2))
+    axes.set_ylim(max(axes.get_ylim()[0], -0.02), 1.02)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
     figures.finish(figure, "").savefig(image := io.BytesIO(), format="png", dpi=160)
     return image.getvalue()
 

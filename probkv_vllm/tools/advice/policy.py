@@ -76,7 +76,7 @@ def recommend(
         kind = max(kinds, key=lambda each: each.memory_share * max(map(saving, each.outcomes)))
         return replace(kind.verdict, explanation=f"For {kind.name}: {kind.verdict.explanation}")
     routed = [kind.name for kind in kinds if kind.preset]
-    parts = [default, f"a preset for {', '.join(routed)}" if routed else None]
+    parts = [default, f"a preset for {' and for '.join(routed)}" if routed else None]
     explanation = (
         f"That saves {percent(together.memory_saved)} of the memory, so "
         f"{percent(together.more_requests)} more requests fit at once, for "

@@ -18,7 +18,7 @@ _HEADINGS = {
     "left_alone": "left alone",
 }
 _GAINS = ("memory_saved", "more_requests", "extra_prefill", "same")
-_FINDINGS = {"too_small": " (too few to tell)", "does_not_pay": " (nothing pays)"}
+_FINDINGS = {"too_small": "too few to tell", "does_not_pay": "nothing pays"}
 
 
 def settings(kind: Kind) -> Table:
@@ -32,23 +32,25 @@ def settings(kind: Kind) -> Table:
 
 def summary(advice: Advice) -> list[Table]:
     kinds, speeds = advice.kinds, advice.speeds
-    gets = [(k.setting or "plain") + _FINDINGS.get(k.verdict.kind, "") for k in kinds]
-    traffic = {
-        "kind": [*(kind.name for kind in kinds), "together"],
-        "requests, memory": [*(f"{k.share:.0%}, {k.memory_share:.0%}" for k in kinds), ""],
-        "gets": [*gets, ""],
-        "by preset": [*(kind.preset or "" for kind in kinds), ""],
+    given = {
+        "kind": [kind.name for kind in kinds],
+        "of requests": [f"{kind.share:.0%}" for kind in kinds],
+        "of memory": [f"{kind.memory_share:.0%}" for kind in kinds],
+        "gets": [kind.setting or f"plain ({_FINDINGS[kind.verdict.kind]})" for kind in kinds],
+        "by preset": [kind.preset or "–" for kind in kinds],
     }
     outcomes = [*(kind.under(kind.setting) for kind in kinds), advice.together or advice.rerun]
-    traffic = {heading: cells for heading, cells in traffic.items() if any(cells)}
+    gains = {"kind": [*given["kind"], "together"]} | _figures(outcomes, _GAINS)
+    reruns = [*(kind.rerun for kind in kinds), advice.rerun]
+    gains["in a rerun"] = [f"{rerun.same.value:.0%}" for rerun in reruns]
     timed = {
         "clients": [str(each.clients) for each in speeds],
         "served": ["as advised" if each.advised else "plain" for each in speeds],
         "output tokens/s": [f"{each.output_tokens_per_second:,.1f}" for each in speeds],
         "median first token": [f"{each.first_token_seconds * 1000:,.0f} ms" for each in speeds],
     }
-    by_kind = Table("What each kind of traffic gets", traffic | _figures(outcomes, _GAINS))
-    return [by_kind, Table("Speed", timed)] if speeds else [by_kind]
+    titled = {"What each kind of traffic gets": given, "What that buys": gains, "Speed": timed}
+    return [table for each in titled.items() if (table := Table(*each)).rows]
 
 
 def _figures(rows: Sequence[Outcome], names: Sequence[str]) -> dict[str, list[str]]:

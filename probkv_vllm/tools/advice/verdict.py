@@ -79,7 +79,7 @@ def decide(
     paying.sort(key=lambda each: -each.same.value)
     for each in paying:
         if all(bounds(lost)[0] <= tolerance for lost in losses(each, rerun).values()):
-            more = f"{need(tolerance)} {few}" if few else "More requests (--samples) would tell."
+            more = f"{need(tolerance)} {few}" if few else "More requests would tell."
             return _too_small(
                 f"The nearest is {each.setting}. {_describe(each, rerun, tolerance)} {more}"
             )
