@@ -13,7 +13,7 @@ def answer(text, *arguments, request=0, saved=0):
     return Answer(
         request=request,
         digest="",
-        setting="",
+        setting=f"saves {saved}",
         text=text,
         calls=[Call(name="find", arguments=each) for each in arguments],
         prompt_tokens=1600,

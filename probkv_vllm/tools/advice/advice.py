@@ -1,6 +1,6 @@
 """All that a run found, as figures, verdicts and notes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from probkv_vllm.tools.advice import policy
@@ -41,6 +41,13 @@ class Comparison:
     requests: Sequence[Drawn]
     answers: dict[tuple[object, ...], Answer]
     defaults: dict[str, Json]
+    refused: Sequence[Drawn] = ()
+    """The rest of the sample."""
+
+    def share(self, drawn: Sequence[Drawn]) -> float:
+        """Of the log's requests."""
+        total = sum(each.weight for each in (*self.requests, *self.refused))
+        return sum(each.weight for each in drawn) / total
 
     def pair(self, drawn: Drawn, setting: str) -> Pair:
         return Pair(self.answers[drawn.position, PLAIN], self.answers[drawn.position, setting])
@@ -55,15 +62,9 @@ class Comparison:
         )
         rerun, *overall = self._outcomes(measure, self.requests)
         kinds = self._kinds(measure, tolerance)
-        default = policy.choose_default(kinds, overall, tolerance)
+        default = policy.choose_default(kinds, overall, tolerance, self.share(self.refused))
         kinds = [policy.assigned(kind, default, tolerance) for kind in kinds]
         together = measure.outcome("advised", list(map(self.advised(kinds), self.requests)))
-        if cut := sum(self.answers[each.position, PLAIN].cut_short for each in self.requests):
-            notes = [
-                *notes,
-                f"Answers cut short by --answer-tokens: {cut}. Whole ones would differ more often, "
-                "and compression would save less.",
-            ]
         return Advice(
             model=header.model,
             requests=len(self.requests),
@@ -75,8 +76,17 @@ class Comparison:
             outcomes=_ranked(overall),
             kinds=kinds,
             together=together,
-            notes=["Brackets hold 95% confidence intervals.", *notes],
+            notes=["Brackets hold 95% confidence intervals.", *notes, *self._notes()],
         )
+
+    def _notes(self) -> Iterator[str]:
+        for name, drawn in by_kind(self.refused).items():
+            yield f"In no figure, as refused: {name}, with {self.share(drawn):.1%} of the traffic."
+        if cut := sum(self.answers[each.position, PLAIN].cut_short for each in self.requests):
+            yield (
+                f"Answers cut short by --answer-tokens: {cut}. Whole ones would differ more often, "
+                "and compression would save less."
+            )
 
     def _kinds(self, measure: Measure, tolerance: float) -> list[Kind]:
         split, kinds = by_kind(self.requests), []
@@ -88,7 +98,7 @@ class Comparison:
             rerun, *outcomes = self._outcomes(measure, drawn)
             kind = Kind(
                 name=name,
-                share=sum(each.weight for each in drawn) / sum(e.weight for e in self.requests),
+                share=self.share(drawn),
                 memory_share=blocks[name] / sum(blocks.values()),
                 requests=len(drawn),
                 groups=len({each.group for each in drawn}),

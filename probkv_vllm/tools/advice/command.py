@@ -37,27 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_server(parser)
     arguments.add_methods(parser, _METHODS, DefaultRatios(["0.25", "0.5", "0.75"]))
     for flag, parse, default, meaning in (
-        (
-            "--tolerance",
-            share,
-            "10%",
-            "the answers that may change, beyond what a rerun changes",
-        ),
-        (
-            "--overlap",
-            share,
-            "100%",
-            "the words that an answer must share to count as the same",
-        ),
+        ("--tolerance", share, "10%", "the answers that may change, beyond what a rerun changes"),
+        ("--overlap", share, "100%", "the words that an answer must share to count as the same"),
         ("--samples", positive, 400, "the requests to replay of each kind"),
         ("--answer-tokens", positive, 256, "the longest answer"),
         ("--concurrency", positive, 16, "the requests under way at once"),
         ("--seed", int, 0, "chooses the sample"),
     ):
-        metavar, text = (
-            "SHARE" if parse is share else "N",
-            f"{meaning} (default: %(default)s)",
-        )
+        metavar, text = "SHARE" if parse is share else "N", f"{meaning} (default: %(default)s)"
         parser.add_argument(flag, type=parse, default=default, metavar=metavar, help=text)
     parser.add_argument(
         "--by",
@@ -135,7 +122,7 @@ def _compare(replay: Replay, drawn: Sequence[Drawn], concurrency: int) -> Compar
     if not (answered := [each for each in drawn if not replay.pending(each)]):
         raise CommandError(" ".join(["nothing was answered.", *replay.refusals.notes()]))
     defaults = {candidate.name: candidate.default for candidate in replay.candidates}
-    return Comparison(answered, replay.journal.results, defaults)
+    return Comparison(answered, replay.journal.results, defaults, [*filter(replay.pending, drawn)])
 
 
 def _owns_gpu(args: argparse.Namespace) -> bool:

@@ -3,30 +3,24 @@
 import os
 from pathlib import Path
 
-ANSWERS, FIGURES, PAGE, SERVER_LOG = FILES = (
-    "answers.jsonl",
-    "advice.json",
-    "advice.html",
-    "server.log",
-)
-_IGNORE = ".gitignore"
+ANSWERS, FIGURES, PAGE, SERVER_LOG = "answers.jsonl", "advice.json", "advice.html", "server.log"
+FILES = (ANSWERS, FIGURES, PAGE, SERVER_LOG)
+_IGNORE, _REMARK = ".gitignore", "# probkv advise quotes users' prompts."
 
 
 def prepare(folder: Path) -> None:
-    """A folder that holds anything else, such as a checkout, is not ours to close or to hide."""
+    """A folder that is there for anything else, such as a checkout, is not ours to close."""
+    is_new = not folder.exists()
     folder.mkdir(0o700, parents=True, exist_ok=True)
     names = {path.name for path in folder.iterdir()}
-    is_ours = names <= {*FILES, _IGNORE} and folder.stat().st_uid == os.geteuid()
-    if is_ours:
+    is_ours = is_new or {ANSWERS} <= names <= {*FILES, _IGNORE}
+    if is_ours and folder.stat().st_uid == os.geteuid():
         folder.chmod(0o700)
-    for name in names & {*FILES}:
-        private(folder / name)
-    with (folder / _IGNORE).open("a+b") as file:
+    with (folder / _IGNORE).open("a+", errors="replace") as file:
         file.seek(0)
-        present = file.read().split()
-        patterns = [b"*"] if is_ours else [f"/{name}".encode() for name in FILES]
-        if missing := [pattern for pattern in patterns if pattern not in present]:
-            file.write(b"\n".join([b"\n# probkv advise quotes users' prompts.", *missing, b""]))
+        if _REMARK not in file.read():
+            patterns = ["*"] if is_ours else [f"/{name}" for name in FILES]
+            print("", _REMARK, *patterns, sep="\n", file=file)
 
 
 def private(path: Path) -> Path:

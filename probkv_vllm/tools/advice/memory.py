@@ -57,12 +57,12 @@ class Cache:
         yield from blocks(0, start)
         # The report counts the block that holds the eviction point, which begins the tail.
         packed = answer.report["blocks_after"] - bool(point % size)
-        segment = options["segment"] or point
+        segment, own = options["segment"] or point, (answer.setting, start)
         borders = range((start // segment + 1) * segment, point, segment)
         for first, end in pairwise((start, *borders, point)):
             prefill = in_prompt(first, end) + _again(end - first, prompt - end, options)
-            yield (start, up_to(end)), Cost(packed * (end - first) / (point - start), prefill)
-        yield from blocks(point, ceil_div(length, size) * size, start, up_to(point))
+            yield (*own, up_to(end)), Cost(packed * (end - first) / (point - start), prefill)
+        yield from blocks(point, ceil_div(length, size) * size, *own, up_to(point))
 
 
 def _again(segment: int, prompt_after: int, options: Json) -> int:

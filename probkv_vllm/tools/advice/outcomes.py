@@ -12,6 +12,9 @@ from probkv_vllm.tools.logs.sampling import Drawn
 from probkv_vllm.tools.quality import intervals
 from probkv_vllm.tools.quality.intervals import Estimate, Observation
 
+DOES_NOT_FIT = "does_not_fit"
+"""The reason where a request got a 400, which a default turns into a plain answer."""
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -59,7 +62,7 @@ class Measure:
         # Short of 1, at which any number of requests would fit.
         saved = intervals.mean(savings, within=(-math.inf, 0.999))
         alone = [pair.other for pair in pairs if not pair.other.compressed]
-        codes = ((answer.report or {}).get("reason_code", "does_not_fit") for answer in alone)
+        codes = ((answer.report or {}).get("reason_code", DOES_NOT_FIT) for answer in alone)
         return Outcome(
             setting,
             default,

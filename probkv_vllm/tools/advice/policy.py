@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import yaml
 
 from probkv_vllm.tools.advice.candidates import over
-from probkv_vllm.tools.advice.outcomes import Outcome
+from probkv_vllm.tools.advice.outcomes import DOES_NOT_FIT, Outcome
 from probkv_vllm.tools.advice.verdict import Verdict, bounds, is_within, losses, percent, saving
 from probkv_vllm.tools.client import Json
 from probkv_vllm.tools.quality.intervals import Estimate
@@ -35,19 +35,25 @@ class Kind:
         return losses(self.under(setting), self.rerun)
 
 
-def choose_default(kinds: Sequence[Kind], overall: Sequence[Outcome], limit: float) -> str | None:
-    """Whoever asks for no preset gets it, so it must be safe even if nobody does."""
+def choose_default(
+    kinds: Sequence[Kind], overall: Sequence[Outcome], limit: float, unanswered: float
+) -> str | None:
+    """Whoever asks for no preset gets it, so it must be safe even if nobody does.
+
+    Nothing is known of the `unanswered` share of the traffic, so all of that may change.
+    """
 
     def is_safe(setting: str) -> bool:
         measured = (lost.value for kind in kinds for lost in kind.losses(setting).values())
         unrouted = [replace(kind, setting=setting) for kind in kinds]
-        return max(bounds(changed(unrouted))[1], *measured) <= limit
+        return max(bounds(changed(unrouted))[1] + unanswered, *measured) <= limit
 
     def is_shown(setting: str) -> bool:
         gaining = (kind for kind in kinds if kind.verdict.setting)
         return any(saving(k.under(setting)) > 0 and _bears(k, setting, limit) for k in gaining)
 
-    safe = [each for each in overall if is_shown(each.setting) and is_safe(each.setting)]
+    paying = [each for each in overall if each.memory_saved.value > 0]
+    safe = [each for each in paying if is_shown(each.setting) and is_safe(each.setting)]
     return max(safe, key=saving).setting if safe else None
 
 
@@ -75,6 +81,9 @@ def recommend(
     if not any(kind.setting for kind in kinds):
         kind = max(kinds, key=lambda each: each.memory_share * max(map(saving, each.outcomes)))
         return replace(kind.verdict, explanation=f"For {kind.name}: {kind.verdict.explanation}")
+    if together.memory_saved.value <= 0:
+        explanation = "The kinds share prompts, which each would hold again. Try another --by."
+        return Verdict.does_not_pay(explanation)
     routed = [kind.name for kind in kinds if kind.preset]
     parts = [default, f"a preset for {' and for '.join(routed)}" if routed else None]
     explanation = (
@@ -85,6 +94,8 @@ def recommend(
     )
     if routed:
         explanation += " A request gets its kind's preset by sending the model as MODEL:PRESET."
+    if unfit := sum(k.under(k.setting).reasons.get(DOES_NOT_FIT, 0) for k in kinds if k.preset):
+        explanation += f" A preset refuses what it cannot serve, which is {unfit} of the sample."
     headline = f"Switch on {', and '.join(filter(None, parts))}."
     return Verdict("recommended", headline, explanation, default, _config(kinds, default))
 

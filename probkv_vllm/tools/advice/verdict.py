@@ -26,6 +26,14 @@ class Verdict:
     config: str | None = None
     """For the file that `vllm serve --config` reads."""
 
+    @classmethod
+    def too_small(cls, explanation: str) -> "Verdict":
+        return cls("too_small", "The log is too small to tell.", explanation)
+
+    @classmethod
+    def does_not_pay(cls, explanation: str) -> "Verdict":
+        return cls("does_not_pay", "Compression does not pay here.", explanation)
+
 
 def groups_needed(tolerance: float, same: float = 1) -> int:
     """The fewest that can pass a harmless setting, if a rerun keeps this share of the answers."""
@@ -62,11 +70,11 @@ def decide(
 ) -> Verdict:
     few = too_few(drawn, tolerance)
     if len({each.group for each in drawn}) < _LEAST_GROUPS:
-        return _too_small(f"{need(tolerance)} {few}")
+        return Verdict.too_small(f"{need(tolerance)} {few}")
     paying = [each for each in outcomes if bounds(each.memory_saved)[1] >= WORTHWHILE]
     if not paying:
         best = max(outcomes, key=saving)
-        return _does_not_pay(
+        return Verdict.does_not_pay(
             f"No setting saves {WORTHWHILE:.0%} of the memory. The best, {best.setting}, saves "
             f"{percent(best.memory_saved)}, and leaves {best.left_alone.value:.0%} of the requests "
             "alone."
@@ -80,10 +88,10 @@ def decide(
     for each in paying:
         if all(bounds(lost)[0] <= tolerance for lost in losses(each, rerun).values()):
             more = f"{need(tolerance)} {few}" if few else "More requests would tell."
-            return _too_small(
+            return Verdict.too_small(
                 f"The nearest is {each.setting}. {_describe(each, rerun, tolerance)} {more}"
             )
-    return _does_not_pay(
+    return Verdict.does_not_pay(
         f"Every setting that saves memory changes too much. The mildest is {paying[0].setting}. "
         f"{_describe(paying[0], rerun, tolerance)}"
     )
@@ -148,11 +156,3 @@ def _describe(outcome: Outcome, rerun: Outcome, tolerance: float) -> str:
             "their answer."
         )
     return text
-
-
-def _too_small(explanation: str) -> Verdict:
-    return Verdict("too_small", "The log is too small to tell.", explanation)
-
-
-def _does_not_pay(explanation: str) -> Verdict:
-    return Verdict("does_not_pay", "Compression does not pay here.", explanation)

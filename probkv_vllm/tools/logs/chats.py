@@ -85,10 +85,8 @@ def _unsent(given: Json, used: set[str]) -> Iterator[str]:
 
 def _settings(given: Json, tools: list[Json]) -> Json:
     """Each dialect's, under the chat API's names. Saved answers depend on their order."""
-    thinking, effort = (
-        fields_of(given.get("thinking")),
-        fields_of(given.get("reasoning")).get("effort"),
-    )
+    thinking = fields_of(given.get("thinking"))
+    effort = fields_of(given.get("reasoning")).get("effort")
     fields = {
         "tools": tools or None,
         "stop": given.get("stop_sequences"),

@@ -10,7 +10,6 @@ SHAPE = "shape"
 """Stands among the names of fields for what a request itself looks like."""
 
 _DOCUMENT_CHARACTERS = 2000
-_LONGEST_LABEL = 60
 # A kind gives its name to a preset, which has no colon, and it is printed on terminals.
 _NOT_IN_A_NAME = re.compile(r"[\s:\x00-\x1f\x7f-\x9f\ud800-\udfff]+")
 
@@ -29,7 +28,7 @@ def shape(request: Request) -> str:
 def kind(request: Request, by: Sequence[str]) -> str:
     """`by` has the names that the request's labels were read from."""
     labels = (
-        shape(request) if name == SHAPE else label.strip()[:_LONGEST_LABEL] or f"no {name}"
+        shape(request) if name == SHAPE else label.strip() or f"no {name}"
         for name, label in zip(by, request.labels, strict=True)
     )
     return canonical(_NOT_IN_A_NAME.sub("_", " ".join(labels))) or "all"

@@ -12,6 +12,7 @@ from probkv_vllm.tools.client import Json
 from probkv_vllm.tools.records import Fields, Text, Word, decoded, fields_of, present, word
 
 MEDIA = "its images, audio or files"
+_UNKNOWN = "its parts of unknown types"
 
 _ROLES = {
     "human": "user",
@@ -26,6 +27,7 @@ _RESULTS = ("tool_result", "function_call_output", "tool_call_response")
 _THOUGHTS = ("thinking", "redacted_thinking", "reasoning")
 _APART = (*_CALLS, *_RESULTS, *_THOUGHTS)
 _OF_MEDIA = re.compile("image|audio|video|file|document|blob|uri")
+_OF_A_RESULT = re.compile(r"(\w+_)?(text|image|image_url|audio|file|document)|search_result")
 
 
 def _any_of(*names: str, default: Any = ...) -> Any:
@@ -37,12 +39,14 @@ def _as_parts(given: Any) -> Any:
 
 
 def _data_as_parts(given: Any) -> Any:
-    """A tool may answer with any JSON."""
-    is_parts = isinstance(given, list) and all(
-        fields_of(x).keys() & {"type", "text"} for x in given
-    )
+    """A tool may answer with any JSON, and its rows may have a `type` or a `text` of their own."""
+    is_parts = isinstance(given, list) and all(map(_is_part, map(fields_of, given)))
     is_data = not is_parts and not isinstance(given, str)
     return _as_parts(json.dumps(given, ensure_ascii=False) if is_data else given)
+
+
+def _is_part(item: Json) -> bool:
+    return item.keys() == {"text"} or bool(_OF_A_RESULT.fullmatch(word(item.get("type"))))
 
 
 class Part(BaseModel):
@@ -119,8 +123,7 @@ class Transcript:
             elif part.type == "text" and part.content:
                 yield self.text(part.content)
             elif part.type not in _APART:
-                unknown = f"its parts of type {json.dumps(part.type)}"
-                self.losses.append(MEDIA if _OF_MEDIA.search(part.type) else unknown)
+                self.losses.append(MEDIA if _OF_MEDIA.search(part.type) else _UNKNOWN)
 
     def _join(self, part: Part) -> None:
         """A call or a thought joins the assistant's last message."""

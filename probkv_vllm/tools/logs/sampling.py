@@ -3,6 +3,7 @@
 import bisect
 from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate
 from operator import attrgetter
 from random import Random
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from probkv_vllm.tools.logs.request import SYSTEM_ROLES, Request
 # Requests are related if their first messages, the system's aside, agree for so many characters.
 _OPENING = 2000
 # Or a template that opens every request would make one group of the whole log.
-_LARGEST_GROUP = 8
+_DRAWN_TOGETHER = 8
 _REMEMBERED_OPENINGS = 100_000
 _MOST_KINDS = 32
 
@@ -62,19 +63,26 @@ def by_kind(drawn: Iterable[Drawn]) -> dict[str, list[Drawn]]:
 
 
 def _ranked(requests: Iterable[Request], seed: int) -> Iterator[Drawn]:
-    """A group shares one random rank, so every request is equally likely to be drawn."""
+    """Related requests share one random rank, so every request is equally likely to be drawn."""
     random = Random(seed)
-    groups: OrderedDict[int, tuple[float, int, int]] = OrderedDict()
+    groups: OrderedDict[int, tuple[float, int, int, int]] = OrderedDict()
     for position, request in enumerate(requests):
-        opening = hash(_opening(request))
-        rank, group, room = groups.pop(opening, (0, 0, 0))
+        opening, turns = hash(_opening(request)), _prefixes(request)
+        rank, group, room, previous = groups.pop(opening, (0, position, 0, 0))
         if not room:
-            rank, group, room = random.random(), position, _LARGEST_GROUP
-        if room > 1:
-            groups[opening] = rank, group, room - 1
+            rank, room = random.random(), _DRAWN_TOGETHER
+            # A chat that goes on is drawn in parts, but is no more independent for that.
+            group = group if previous in turns[:-1] else position
+        groups[opening] = rank, group, room - 1, turns[-1]
         if len(groups) > _REMEMBERED_OPENINGS:
             groups.popitem(last=False)
         yield Drawn(rank, position, group, request)
+
+
+def _prefixes(request: Request) -> list[int]:
+    """A hash of the chat up to each of its messages."""
+    hashes = (hash(message["content"]) for message in request.messages)
+    return list(accumulate(hashes, lambda before, own: hash((before, own))))
 
 
 def _opening(request: Request) -> str:

@@ -151,7 +151,7 @@ def test_the_output_is_hidden_from_others_and_from_git(finished, tmp_path, name)
 
     git("init", "--quiet")
     tmp_path.chmod(0o755)
-    (tmp_path / ".gitignore").write_text("*.tmp")
+    (tmp_path / ".gitignore").write_text("*.tmp\n!*.html")
     (tmp_path / "mine.tmp").touch()
     (tmp_path / "mine.txt").touch()
     for _ in range(2):

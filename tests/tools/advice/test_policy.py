@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import yaml
 from hypothesis import given, settings
@@ -9,11 +11,16 @@ from probkv_vllm.tools.advice.answers import PLAIN, RERUN, Header
 from probkv_vllm.tools.advice.policy import changed
 from tests.support.answers import answer, drawn
 
+HEADER = Header(model="m", block_size=16)
 SAVES = {"mild": 20, "bold": 60}
 DEFAULTS = {name: {"preset": "balanced", "ratio": saved / 100} for name, saved in SAVES.items()}
 
 
 def advise(tolerance=0.1, **kinds):
+    return compare(**kinds).advice(HEADER, tolerance, 1, [])
+
+
+def compare(**kinds):
     """A kind is its sample's size and weight, and the answers that each setting changes.
 
     With None for those, its requests are left alone.
@@ -26,8 +33,7 @@ def advise(tolerance=0.1, **kinds):
             for (setting, saved), lost in zip(SAVES.items(), changes, strict=True):
                 text = "No." if n < (lost or 0) else "Yes."
                 answers[at, setting] = answer(text, request=at, saved=0 if lost is None else saved)
-    comparison = Comparison(requests, answers, DEFAULTS)
-    return comparison.advice(Header(model="m", block_size=16), tolerance, 1, [])
+    return Comparison(requests, answers, DEFAULTS)
 
 
 def served(advice):
@@ -80,3 +86,27 @@ def test_any_config_keeps_each_kind_and_all_together_within_the_tolerance(kinds,
         for count, _, *changes in kinds.values() if name == "default" else [kinds[name]]:
             lost = dict(zip((0.2, 0.6), changes, strict=True)).get(ratio) or 0
             assert min(lost, count) / count <= tolerance + 1e-9
+
+
+@pytest.mark.parametrize(("refused", "default"), [(2, "bold"), (50, None)])
+def test_traffic_that_the_server_refused_may_all_change_under_a_default(refused, default):
+    unanswered = [drawn(1000 + n, "tools") for n in range(refused)]
+    advice = replace(compare(chat=(100, 1, 0, 0)), refused=unanswered).advice(HEADER, 0.1, 1, [])
+    assert (advice.verdict.setting, served(advice)["chat"]) == (default, 0.6)
+    assert f"tools, with {refused / (100 + refused):.1%} of the traffic" in advice.notes[-1]
+
+
+def test_kinds_that_would_each_hold_a_copy_of_their_documents_gain_nothing():
+    comparison = compare(search=(100, 1, 0, 0), legal=(100, 1, 0, 50))
+    for (position, _), each in comparison.answers.items():
+        each.blocks = [position % 100] * 99
+    advice = comparison.advice(HEADER, 0.1, 1, [])
+    assert advice.together.memory_saved.value == pytest.approx(-0.2, abs=0.02)
+    assert (advice.verdict.kind, advice.verdict.config) == ("does_not_pay", None)
+
+
+def test_requests_that_a_preset_would_refuse_are_counted():
+    comparison = compare(chat=(100, 1, 0, 0), tools=(100, 1, 50, 50))
+    for position in range(30):
+        comparison.answers[position, "bold"].report = None
+    assert "which is 30 of the sample" in comparison.advice(HEADER, 0.1, 1, []).verdict.explanation

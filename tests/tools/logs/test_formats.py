@@ -314,7 +314,7 @@ def test_thinking_and_the_choice_of_tool_carry_over(read):
         ({"skip_special_tokens": False}, "its skip_special_tokens"),
         ({"history": ["Earlier"]}, "its history"),
         ({"tools": "Use search."}, "its tools, which were written as text"),
-        ({"system": [{"type": "compaction"}]}, 'its parts of type "compaction"'),
+        ({"system": [{"type": "compaction"}]}, "its parts of unknown types"),
         ({"system": "A... (litellm_truncated skipped 9 chars) ...Z"}, "the parts of long strings"),
     ],
 )
@@ -466,3 +466,11 @@ def test_a_span_s_thoughts_are_kept_and_its_media_counted(read):
     )
     assert request.messages == [{"role": "assistant", "content": "", "reasoning": "Hm."}, HI]
     assert "images, audio or files: 1. The first: log, line 1, resourcespans[0]" in notes
+
+
+@pytest.mark.parametrize("row", [{"type": "flight", "price": 3}, {"text": "A chunk", "page": 3}])
+def test_a_tool_s_rows_are_not_taken_for_parts(read, row):
+    result = {"role": "tool", "parts": [{"type": "tool_call_response", "response": [row]}]}
+    requests, notes = read({"messages": [HI, result]})
+    assert turns(requests) == ["user: Hi", f"tool: {json.dumps([row])}"]
+    assert "without" not in notes

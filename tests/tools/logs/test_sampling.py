@@ -37,6 +37,14 @@ def test_an_opening_that_half_of_the_log_has_gets_half_of_the_sample():
     assert 400 < sum(each.request.context == "Hi" for each in drawn) < 600
 
 
+def test_a_long_chat_is_one_group_but_requests_after_the_same_examples_are_many():
+    turns = [{"role": ("user", "assistant")[n % 2], "content": str(n)} for n in range(80)]
+    chat = [Request(turns[:end]) for end in range(1, 80, 2)]
+    few_shot = [Request([*turns[:4], turn]) for turn in turns[::2]]
+    assert {each.group for each in sample(chat, 40, 0)} == {0}
+    assert {each.group for each in sample(few_shot, 40, 0)} == {0, 8, 16, 24, 32}
+
+
 def test_a_rare_kind_is_drawn_as_fully_as_a_common_one_and_weighs_less():
     log = [Request.of(str(number)) for number in range(1000)]
     drawn = sample(log, 50, 0, lambda request: "rare" if request.context[-1] == "7" else "common")
