@@ -41,4 +41,4 @@ def _call(route: str, body: Json, pair: Pair, advised: bool, salt: str) -> Call:
         "max_tokens": pair.plain.answer_tokens,
         "cache_salt": f"{salt}{body.get('cache_salt', '')}",
     }
-    return Call(route, body | fields, pair.plain.prompt_tokens)
+    return Call("a request", route, body | fields, pair.plain.prompt_tokens)

@@ -57,6 +57,8 @@ class Side:
 
 
 class Call(NamedTuple):
+    name: str
+    """For an error."""
     route: str
     body: Json
     prompt_tokens: int
@@ -97,10 +99,10 @@ class Driver:
         body = {"cache_salt": side.salt, "max_tokens": output_tokens, "ignore_eos": True, **GREEDY}
         body |= {} if side.stock else {FIELD: side.options or False}
         calls = [
-            Call("/v1/completions", body | {"prompt": prompt}, len(prompt), delay)
+            Call(side.name, "/v1/completions", body | {"prompt": prompt}, len(prompt), delay)
             for prompt, delay in zip(prompts, delays or repeat(0.0), strict=False)
         ]
-        timeline = self.send(calls, clients, scrape_every, side.name)
+        timeline = self.send(calls, clients, scrape_every)
         for stream in timeline.streams:
             if len(stream.tokens) != output_tokens:
                 raise CommandError(
@@ -110,11 +112,7 @@ class Driver:
         return timeline
 
     def send(
-        self,
-        calls: Sequence[Call],
-        clients: int,
-        scrape_every: float | None = None,
-        name: str = "a request",
+        self, calls: Sequence[Call], clients: int, scrape_every: float | None = None
     ) -> Timeline:
         try:
             return asyncio.run(self._send(iter(calls), clients, scrape_every))
@@ -122,7 +120,7 @@ class Driver:
             kind = type(errors.exceptions[0]).__name__
             raise CommandError(f"no answer from {self._client.url} ({kind}).") from None
         except* CommandError as errors:
-            raise CommandError(f"{name} failed: {errors.exceptions[0]}") from None
+            raise errors.exceptions[0] from None
 
     async def _send(
         self, unsent: Iterator[Call], clients: int, scrape_every: float | None
@@ -163,11 +161,11 @@ class Driver:
                 now, event = perf_counter(), line.removeprefix(b"data: ")
                 chunk = json.loads(event) if event.startswith(b"{") else {}
                 if "error" in chunk:
-                    raise CommandError(chunk["error"]["message"])
+                    raise CommandError(f"{call.name} failed: {chunk['error']['message']}")
                 for choice in chunk.get("choices", []):
                     tokens += choice.get("token_ids") or []  # A chat's first chunk has none.
                     arrivals += [now] * (len(tokens) - len(arrivals))
                     report = choice.get(FIELD)
         if not tokens:
-            raise CommandError(f"it got no tokens (HTTP {response.status}).")
+            raise CommandError(f"{call.name} got no tokens (HTTP {response.status}).")
         return Stream(call.prompt_tokens, sent, arrivals, tokens, report)
