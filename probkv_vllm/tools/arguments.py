@@ -14,6 +14,8 @@ from probkv_vllm.tools.launch import serve
 from probkv_vllm.tools.methods import Trial, trials
 from probkv_vllm.tools.reading import read_text
 
+SERVER_LOG = "server.log"
+
 
 def add_server(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", nargs="?", help="the model to serve; optional with --url")
@@ -117,7 +119,7 @@ def connect(args: argparse.Namespace, server_arguments: Sequence[str] = ()) -> I
     if args.url:
         yield Client(args.url, args.model, args.api_key)
         return
-    log_path = args.output / "server.log"
+    log_path = args.output / SERVER_LOG
     print(f"Starting {args.model}; its log is {log_path}", file=sys.stderr)
     arguments = [*server_arguments, *args.vllm_arguments]
     with log_path.open("w+b") as log, serve(args.model, arguments, log=log) as url:

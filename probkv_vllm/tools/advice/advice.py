@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from probkv_vllm.tools.advice import policy
 from probkv_vllm.tools.advice.agreement import Pair
@@ -11,7 +12,7 @@ from probkv_vllm.tools.advice.policy import Kind
 from probkv_vllm.tools.advice.speed import Speed
 from probkv_vllm.tools.advice.verdict import Verdict, decide
 from probkv_vllm.tools.client import Json
-from probkv_vllm.tools.logs.sampling import Drawn, by_kind
+from probkv_vllm.tools.logs.sampling import Drawn, by_kind, count_groups
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +51,16 @@ class Comparison:
         return sum(each.weight for each in drawn) / total
 
     def pair(self, drawn: Drawn, setting: str) -> Pair:
-        return Pair(self.answers[drawn.position, PLAIN], self.answers[drawn.position, setting])
+        return self._pairs[drawn.position, setting]
+
+    @cached_property
+    def _pairs(self) -> dict[tuple[int, str], Pair]:
+        """Made once, as a pair remembers how its answers compare."""
+        return {
+            (at, setting): Pair(self.answers[at, PLAIN], self.answers[at, setting])
+            for at in (drawn.position for drawn in self.requests)
+            for setting in (RERUN, *self.defaults)
+        }
 
     def advised(self, kinds: Sequence[Kind]) -> Callable[[Drawn], Pair]:
         settings = {kind.name: kind.setting or RERUN for kind in kinds}
@@ -68,7 +78,7 @@ class Comparison:
         return Advice(
             model=header.model,
             requests=len(self.requests),
-            groups=len({each.group for each in self.requests}),
+            groups=count_groups(self.requests),
             tolerance=tolerance,
             overlap=overlap,
             verdict=policy.recommend(kinds, default, together, tolerance),
@@ -101,7 +111,7 @@ class Comparison:
                 share=self.share(drawn),
                 memory_share=blocks[name] / sum(blocks.values()),
                 requests=len(drawn),
-                groups=len({each.group for each in drawn}),
+                groups=count_groups(drawn),
                 verdict=decide(outcomes, rerun, tolerance, drawn),
                 rerun=rerun,
                 outcomes=_ranked(outcomes),

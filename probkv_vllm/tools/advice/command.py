@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
     _check_size(drawn, args.tolerance, args.anyway)
     folder.prepare(args.output)
     if not args.url:
-        folder.private(args.output / folder.SERVER_LOG)
+        folder.private(args.output / arguments.SERVER_LOG)
     with arguments.connect(args) as client:
         settings, refused = candidates.accepted(client, trials, optional=args.methods is _METHODS)
         header = Header(
@@ -91,11 +91,12 @@ def run(args: argparse.Namespace) -> int:
 
 def _draw(args: argparse.Namespace) -> tuple[list[Drawn], list[str]]:
     by = [name.strip().lower() for name in args.by.split(",") if name.strip()]
-    log = Log(args.log, by)
+    fields = [name for name in by if name != SHAPE]
+    log = Log(args.log, fields)
     drawn = sample(log, args.samples, args.seed, partial(kind, by=by))
     print(*log.notes, sep="\n", file=sys.stderr)
-    for index, name in enumerate(by):
-        if name != SHAPE and not any(each.request.labels[index] for each in drawn):
+    for index, name in enumerate(fields):
+        if not any(each.request.labels[index] for each in drawn):
             raise CommandError(f"--by names {name!r}, but no request of {args.log} has that field.")
     return drawn, log.notes
 

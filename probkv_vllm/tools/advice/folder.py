@@ -3,7 +3,9 @@
 import os
 from pathlib import Path
 
-ANSWERS, FIGURES, PAGE, SERVER_LOG = "answers.jsonl", "advice.json", "advice.html", "server.log"
+from probkv_vllm.tools.arguments import SERVER_LOG
+
+ANSWERS, FIGURES, PAGE = "answers.jsonl", "advice.json", "advice.html"
 FILES = (ANSWERS, FIGURES, PAGE, SERVER_LOG)
 _IGNORE, _REMARK = ".gitignore", "# probkv advise quotes users' prompts."
 

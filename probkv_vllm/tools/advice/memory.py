@@ -5,7 +5,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from probkv_vllm.options.schema import AUTO, AUTO_TAIL
-from probkv_vllm.planning.geometry import ceil_div
 from probkv_vllm.proposals import Reads, installed
 from probkv_vllm.tools.advice.answers import Answer
 from probkv_vllm.tools.client import Json
@@ -62,7 +61,7 @@ class Cache:
         for first, end in pairwise((start, *borders, point)):
             prefill = in_prompt(first, end) + _again(end - first, prompt - end, options)
             yield (*own, up_to(end)), Cost(packed * (end - first) / (point - start), prefill)
-        yield from blocks(point, ceil_div(length, size) * size, *own, up_to(point))
+        yield from blocks(point, length, *own, up_to(point))
 
 
 def _again(segment: int, prompt_after: int, options: Json) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from probkv_vllm.tools.advice.outcomes import Outcome
-from probkv_vllm.tools.logs.sampling import Drawn
+from probkv_vllm.tools.logs.sampling import Drawn, count_groups
 from probkv_vllm.tools.quality import intervals
 from probkv_vllm.tools.quality.intervals import Estimate, Observation
 
@@ -56,7 +56,7 @@ def need(tolerance: float) -> str:
 
 def too_few(drawn: Sequence[Drawn], tolerance: float) -> str | None:
     """How many there are, if no answers to them could show anything."""
-    groups = len({each.group for each in drawn})
+    groups = count_groups(drawn)
     worth = math.floor(intervals.effective_count([Observation(1, each.group) for each in drawn]))
     if worth >= groups_needed(tolerance):
         return None
@@ -69,7 +69,7 @@ def decide(
     outcomes: Sequence[Outcome], rerun: Outcome, tolerance: float, drawn: Sequence[Drawn]
 ) -> Verdict:
     few = too_few(drawn, tolerance)
-    if len({each.group for each in drawn}) < _LEAST_GROUPS:
+    if count_groups(drawn) < _LEAST_GROUPS:
         return Verdict.too_small(f"{need(tolerance)} {few}")
     paying = [each for each in outcomes if bounds(each.memory_saved)[1] >= WORTHWHILE]
     if not paying:

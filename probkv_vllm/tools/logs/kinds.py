@@ -26,9 +26,9 @@ def shape(request: Request) -> str:
 
 
 def kind(request: Request, by: Sequence[str]) -> str:
-    """`by` has the names that the request's labels were read from."""
-    labels = (
-        shape(request) if name == SHAPE else label.strip() or f"no {name}"
-        for name, label in zip(by, request.labels, strict=True)
+    """The request has a label for each name in `by` but `SHAPE`."""
+    labels = iter(request.labels)
+    words = (
+        shape(request) if name == SHAPE else next(labels).strip() or f"no {name}" for name in by
     )
-    return canonical(_NOT_IN_A_NAME.sub("_", " ".join(labels))) or "all"
+    return canonical(_NOT_IN_A_NAME.sub("_", " ".join(words))) or "all"

@@ -62,6 +62,10 @@ def by_kind(drawn: Iterable[Drawn]) -> dict[str, list[Drawn]]:
     return dict(sorted(kinds.items(), key=lambda kind: -sum(each.weight for each in kind[1])))
 
 
+def count_groups(drawn: Iterable[Drawn]) -> int:
+    return len({each.group for each in drawn})
+
+
 def _ranked(requests: Iterable[Request], seed: int) -> Iterator[Drawn]:
     """Related requests share one random rank, so every request is equally likely to be drawn."""
     random = Random(seed)

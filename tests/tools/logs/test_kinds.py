@@ -32,7 +32,7 @@ def test_a_request_has_the_first_shape_that_fits(asked, expected):
 @pytest.mark.parametrize(
     ("by", "labels", "expected"),
     [
-        (["team", "shape"], (" Site Search ", ""), "site_search_short"),
+        (["team", "shape"], (" Site Search ",), "site_search_short"),
         (["team"], ("",), "no_team"),
         ([], (), "all"),
     ],
